@@ -1,0 +1,106 @@
+"""Checks of the arguments that several public functions share."""
+
+import math
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from wildtorch.tensors import any_true, per_item, working
+
+Numbers = float | Iterable[float] | Tensor
+Sigma = float | Tensor | None
+
+
+def finite(x: Tensor) -> Tensor:
+    """Tell which items, (B,), hold no NaN and no infinity."""
+    flat = x.reshape(len(x), -1)
+    return flat.amin(1).isfinite() & flat.amax(1).isfinite()
+
+
+def check_data(y: Tensor, name: str = "y") -> Tensor:
+    """Refuse what is not a finite batch of real numbers; return it in the working precision."""
+    if not isinstance(y, Tensor):
+        raise TypeError(
+            f"{name} must be a torch.Tensor, not {type(y).__name__}; use torch.as_tensor"
+        )
+    if y.is_complex():
+        raise TypeError(f"{name} is complex; stack its real and imaginary parts as channels")
+    if not y.is_floating_point():
+        raise TypeError(
+            f"{name} is an integer tensor ({y.dtype}); convert it to floating point, "
+            f"as in {name}.float() / 255"
+        )
+    if y.numel() == 0:
+        raise ValueError(f"{name} is empty: its shape is {tuple(y.shape)}")
+    if y.ndim < 2:
+        raise ValueError(
+            f"{name} has shape {tuple(y.shape)}, but must be a batch (B, ...), or (B, C, H, W) "
+            f"for images; add the batch dimension with {name}[None]"
+        )
+    if any_true(~finite(y)):
+        raise ValueError(
+            f"{name} holds {int(y.isnan().sum())} NaN and {int(y.isinf().sum())} infinite values; "
+            "fill or crop them first"
+        )
+    return working(y)
+
+
+def check_like(x: Tensor, y: Tensor, name: str) -> Tensor:
+    """Refuse a companion of `y` whose shape or device differs."""
+    x = check_data(x, name)
+    if x.shape != y.shape:
+        raise ValueError(f"{name} has shape {tuple(x.shape)}, but y has {tuple(y.shape)}")
+    if x.device != y.device:
+        raise ValueError(f"{name} is on {x.device}, but y is on {y.device}; move it with .to")
+    return x.to(y.dtype)
+
+
+def check_numbers(values: Numbers, name: str) -> list[float]:
+    """Read one number or several as a list that is not empty and is finite."""
+    if hasattr(values, "tolist"):
+        values = values.tolist()
+    try:
+        numbers = [float(v) for v in values] if isinstance(values, Iterable) else [float(values)]
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a number or a flat list of numbers") from None
+    if not numbers:
+        raise ValueError(f"{name} is empty; give at least one value")
+    if not all(map(math.isfinite, numbers)):
+        raise ValueError(f"{name} holds a NaN or infinite value")
+    return numbers
+
+
+def check_positive(values: Numbers, name: str) -> list[float]:
+    """Read numbers that must all be above zero."""
+    numbers = check_numbers(values, name)
+    if min(numbers) <= 0:
+        raise ValueError(f"{name} must be positive (greater than zero), not {min(numbers):g}")
+    return numbers
+
+
+def check_count(value: int, name: str) -> int:
+    """Refuse what is not a whole number of at least 1."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < 1:
+        raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}")
+    return int(value)
+
+
+def check_confidence(confidence: float) -> None:
+    """Refuse what is not a probability."""
+    if not 0 < confidence < 1:
+        raise ValueError(f"confidence must lie strictly between 0 and 1, not {confidence}")
+
+
+def check_sigma(sigma: float | Tensor, y: Tensor) -> Tensor:
+    """Read a number, one per item or a map as standard deviations shaped like `y`."""
+    values = torch.as_tensor(sigma, dtype=y.dtype, device=y.device).detach()
+    if any_true(~(values.isfinite() & (values >= 0))):
+        raise ValueError("sigma must be finite and not negative")
+    try:
+        return (per_item(values, y) if values.shape == y.shape[:1] else values).expand_as(y)
+    except RuntimeError:
+        raise ValueError(
+            f"sigma has shape {tuple(values.shape)}; give a number, one per item "
+            f"({len(y)},), or a map that broadcasts to {tuple(y.shape)}"
+        ) from None
