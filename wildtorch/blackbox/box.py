@@ -1,0 +1,155 @@
+"""A model as a function of any number of independent rows."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from wildtorch.blackbox import chunks, tiling
+from wildtorch.blackbox.call import Caller, Model, Setting
+from wildtorch.blackbox.guard import borrowed
+from wildtorch.blackbox.physics import physics_of, split_by_item
+from wildtorch.blackbox.rounding import ambient_epsilon
+from wildtorch.blackbox.traits import couples_items, takes_tensor_gamma, unwrapped
+from wildtorch.checks import check_count, finite
+from wildtorch.tensors import any_true, norm, take
+
+
+def describe(setting: Setting) -> str:
+    """Spell a setting for a message."""
+    named = setting if isinstance(setting, dict) else {"gamma": setting}
+    return ", ".join(f"{name}={value:.4g}" for name, value in named.items())
+
+
+def require_finite(values: Tensor) -> None:
+    """Refuse results that the model's NaN or infinite outputs have spoiled."""
+    if any_true(~finite(values)):
+        raise ValueError(
+            "the model returned NaN or infinite values; check its weights, its strength and the "
+            "range of values that it expects"
+        )
+
+
+class BlackBox:
+    """Feeds rows to a model in chunks, with the result of an item-by-item loop.
+
+    The first chunk of several rows is checked against a call on one row. A model that fails on
+    batches, or that lets rows affect each other, gets one row at a time from then on.
+    """
+
+    def __init__(
+        self, model: Model, y: Tensor, physics: Any, batched_gamma: bool | None, chunk: int | None
+    ) -> None:
+        self._caller = Caller(model, y, passes_physics=physics is not None)
+        self.physics = physics_of(model, physics)
+        self._physics_by_item = split_by_item(self.physics, len(y))
+        self.epsilon = ambient_epsilon(y)
+        self._tensor_gamma = takes_tensor_gamma(model) if batched_gamma is None else batched_gamma
+        self._limit = None if chunk is None else check_count(chunk, "chunk_size")
+        self._one_by_one = bool(self._physics_by_item) or couples_items(self._caller.modules)
+        self._known_local = bool(getattr(unwrapped(model), "local_and_itemwise", False))
+        self._batches_checked = self._known_local
+        self._chunks: dict[torch.Size, int] = {}
+        self._margins: dict[Hashable, int | None] = {}
+
+    def chunk(self, x: Tensor) -> int:
+        """Return how many rows like those of `x` go into one call."""
+        if x.shape[1:] not in self._chunks:
+            self._chunks[x.shape[1:]] = self._limit or chunks.fitting(x)
+        return 1 if self._one_by_one else self._chunks[x.shape[1:]]
+
+    def __call__(
+        self, x: Tensor, items: Sequence[int], settings: Sequence[Setting] | None = None
+    ) -> Tensor:
+        """Run the model on each row of `x`; `items` says which item of the batch it came from."""
+        settings = settings or [None] * len(x)
+        groups: dict[Hashable, list[int]] = {}
+        for row, setting in enumerate(settings):
+            groups.setdefault(self._group(setting), []).append(row)
+        out = torch.empty_like(x, memory_format=torch.contiguous_format)
+        for rows in groups.values():
+            while rows:
+                now = rows[: self.chunk(x)]
+                result = self._attempt(take(x, now), items[now[0]], [settings[row] for row in now])
+                if result is None:
+                    continue
+                if now[-1] - now[0] == len(now) - 1:
+                    out.narrow(0, now[0], len(now)).copy_(result)
+                else:
+                    out.index_copy_(0, torch.tensor(now, device=x.device), result)
+                rows = rows[len(now) :]
+                del result
+        return out
+
+    def reconstruct(self, y: Tensor, settings: Sequence[Setting]) -> Tensor:
+        """Return the solver's images themselves, not the measurements that they predict."""
+        rows = [self._once(take(y, [i]), i, [s], predict=False) for i, s in enumerate(settings)]
+        return torch.cat(rows)
+
+    def _group(self, setting: Setting) -> Hashable:
+        if isinstance(setting, dict):
+            return tuple(setting.items())
+        return None if self._tensor_gamma else setting
+
+    def _attempt(self, x: Tensor, item: int, settings: list[Setting]) -> Tensor | None:
+        """Run one chunk, or shrink the chunk size and return None."""
+        if len(x) == 1:
+            return self._single(x, item, settings)
+        alone = (
+            None
+            if self._batches_checked
+            else self._single(take(x, [len(x) - 1]), item, settings[-1:])
+        )
+        try:
+            result = self._once(x, item, settings)
+        except Exception as error:
+            if chunks.is_out_of_memory(error):
+                self._chunks[x.shape[1:]] = len(x) // 2
+            elif alone is None:
+                raise
+            else:
+                self._one_by_one = True
+            return None
+        if alone is not None:
+            last = [len(x) - 1]
+            epsilon = max(self.epsilon, torch.finfo(torch.float32).eps)
+            allowed = 1e-3 * norm(alone - take(x, last)) + 4 * epsilon * norm(alone)
+            self._one_by_one = any_true(norm(take(result, last) - alone) > allowed)
+            self._batches_checked = True
+        return None if self._one_by_one else result
+
+    def _single(self, x: Tensor, item: int, settings: list[Setting]) -> Tensor:
+        def call(part: Tensor) -> Tensor:
+            return self._once(part, item, settings)
+
+        if self.physics is not None or not tiling.is_large(x, self._known_local):
+            return call(x)
+        key = repr(settings)
+        if key not in self._margins:
+            self._margins[key] = tiling.seamless_margin(call, x)
+        margin = self._margins[key]
+        return call(x) if margin is None else tiling.tiled(call, x, margin)
+
+    def _once(self, x: Tensor, item: int, settings: list[Setting], predict: bool = True) -> Tensor:
+        setting: Setting | Tensor = settings[0]
+        if self._tensor_gamma and isinstance(setting, float):
+            setting = torch.tensor(settings, dtype=x.dtype, device=x.device)
+        physics = self._physics_by_item[item] if self._physics_by_item else self.physics
+        return self._caller(x, setting, physics, predict)
+
+
+@contextmanager
+def black_box(
+    model: Model,
+    y: Tensor,
+    *,
+    physics: Any = None,
+    batched_gamma: bool | None = None,
+    chunk_size: int | None = None,
+) -> Iterator[BlackBox]:
+    """Borrow `model` for data like `y`, and leave it as it was found."""
+    box = BlackBox(model, y, physics, batched_gamma, chunk_size)
+    with borrowed(box._caller.modules):
+        yield box

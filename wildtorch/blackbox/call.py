@@ -1,0 +1,130 @@
+"""One call of a user's model: shielded, adapted to its needs, and checked."""
+
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from wildtorch.blackbox.chunks import is_out_of_memory
+from wildtorch.blackbox.guard import RandomState, attribute, keeps_warm_start, modules_behind
+from wildtorch.blackbox.traits import required_arguments, unwrapped
+
+Model = Callable[..., Any]
+Setting = float | dict[str, Any] | None  # a gamma, named parameters, or neither
+
+
+@dataclass(frozen=True)
+class _Manner:
+    """The way in which the model accepts being called."""
+
+    dtype: torch.dtype
+    grad: bool = False
+    multiple: int = 1  # of the height and the width
+
+
+def check_output(out: object, shape: torch.Size) -> Tensor:
+    """Refuse an output that is not a real tensor of the input's shape."""
+    if not isinstance(out, Tensor):
+        raise TypeError(
+            f"the model returned {type(out).__name__}, not a tensor; wrap a NumPy function with "
+            "wildtorch.from_numpy, or pick the image out of several results with a lambda"
+        )
+    if out.shape != shape:
+        raise ValueError(
+            f"the model returned shape {tuple(out.shape)} for an input of shape {tuple(shape)}; "
+            "they must match (for an inverse problem, pass physics=)"
+        )
+    if out.is_complex():
+        raise TypeError("the model returned complex values; return their real part")
+    return out
+
+
+class Caller:
+    """Calls the model on a copy of the input, from the same state every time."""
+
+    def __init__(self, model: Model, y: Tensor, *, passes_physics: bool) -> None:
+        if not callable(model):
+            raise TypeError(f"the model must be callable, not {type(model).__name__}")
+        self.model, self.modules = model, modules_behind(model)
+        self._warm = [module for module in self.modules if keeps_warm_start(module)]
+        self._passes_physics = passes_physics
+        self._random = RandomState(y.device)
+        self._manner = _Manner(y.dtype)
+        self._proven = False
+
+    def __call__(self, x: Tensor, setting: Setting | Tensor, physics: Any, predict: bool) -> Tensor:
+        """Return the model's output, or with `predict` the measurements that it implies."""
+        try:
+            out = self._run(self._manner, x, setting, physics, predict)
+        except Exception as error:
+            if self._proven or is_out_of_memory(error):
+                raise
+            out = self._adapt(error, x, setting, physics, predict)
+        self._proven = True
+        return out
+
+    def _adapt(
+        self, error: Exception, x: Tensor, setting: Setting | Tensor, physics: Any, predict: bool
+    ) -> Tensor:
+        """After a first call that failed, try the other manners that models are known to need."""
+        given = 1 + self._passes_physics + (setting is not None)
+        missing = required_arguments(self.model)[given:]
+        if isinstance(error, TypeError) and missing and not isinstance(setting, dict):
+            name = missing[0]
+            remedy = "pass physics=" if name == "physics" else f"pass lambda y: model(y, {name})"
+            raise TypeError(f"the model also needs {name!r}; {remedy}") from error
+        for manner in self._other_manners(error, x, physics):
+            try:
+                out = self._run(manner, x, setting, physics, predict)
+            except Exception:
+                continue
+            self._manner = manner
+            return out
+        raise error
+
+    def _other_manners(self, error: Exception, x: Tensor, physics: Any) -> Iterator[_Manner]:
+        dtype = self._manner.dtype
+        if "grad" in str(error):
+            yield _Manner(dtype, grad=True)
+        weights = (p.dtype for module in self.modules for p in module.parameters(recurse=False))
+        if (own := next(weights, dtype)) != dtype and own.is_floating_point:
+            yield _Manner(own)
+        if x.ndim == 4 and physics is None:
+            for multiple in (2, 8, 32, 64):
+                if x.shape[2] % multiple or x.shape[3] % multiple:
+                    yield _Manner(dtype, multiple=multiple)
+
+    def _run(
+        self, manner: _Manner, x: Tensor, setting: Setting | Tensor, physics: Any, predict: bool
+    ) -> Tensor:
+        given = _padded(x, manner.multiple).to(manner.dtype, copy=True)
+        shape = given.shape
+        arguments: list[Any] = [given, physics] if self._passes_physics else [given]
+        named = setting if isinstance(setting, dict) else {}
+        if setting is not None and not isinstance(setting, dict):
+            arguments.append(setting.to(given) if isinstance(setting, Tensor) else setting)
+        for module in self._warm:
+            vars(module)["restart"] = True
+        holds_physics = physics is not None and not self._passes_physics
+        own = (
+            attribute(unwrapped(self.model), "physics", physics) if holds_physics else nullcontext()
+        )
+        with self._random.replayed(), torch.set_grad_enabled(manner.grad), own:
+            out = self.model(*arguments, **named)
+            if not predict:
+                return out.detach()
+            out = check_output(out if physics is None else physics.A(out), shape).detach()
+        if manner.multiple > 1:
+            out = out[..., : x.shape[2], : x.shape[3]]
+        return out.to(x)
+
+
+def _padded(x: Tensor, multiple: int) -> Tensor:
+    if multiple == 1:
+        return x
+    mode = "reflect" if min(x.shape[2:]) >= multiple else "replicate"
+    return F.pad(x, (0, -x.shape[3] % multiple, 0, -x.shape[2] % multiple), mode=mode)

@@ -1,0 +1,146 @@
+"""Borrow a model and give it back as it was."""
+
+import functools
+import inspect
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_DEPTH = 5
+_WIDEST = 64  # longer containers hold data, not models
+
+
+def measuring(function: Callable[P, T]) -> Callable[P, T]:
+    """Run without gradients but outside inference mode, which breaks models that use autograd."""
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+        with torch.inference_mode(False), torch.no_grad():
+            return function(*args, **kwargs)
+
+    return wrapper
+
+
+def _held_by(thing: Any) -> list[Any]:
+    """List the objects through which `thing` may reach a model."""
+    if isinstance(thing, functools.partial):
+        return [thing.func, thing.args, thing.keywords]
+    if inspect.ismethod(thing):
+        return [thing.__self__, thing.__func__]
+    if inspect.isfunction(thing):
+        held = [thing.__globals__.get(name) for name in thing.__code__.co_names]
+        for cell in thing.__closure__ or ():
+            try:
+                held.append(cell.cell_contents)
+            except ValueError:  # a variable not yet assigned
+                continue
+        return [*held, thing.__defaults__, thing.__kwdefaults__]
+    if isinstance(thing, dict | list | tuple):
+        values = thing.values() if isinstance(thing, dict) else thing
+        return list(values) if len(thing) <= _WIDEST else []
+    if isinstance(thing, type | Tensor) or inspect.ismodule(thing):
+        return []
+    return list(getattr(thing, "__dict__", {}).values())
+
+
+def _unregistered(module: nn.Module) -> list[Any]:
+    """List where a module may keep others that torch does not know of, such as in a plain list."""
+    public = (value for name, value in vars(module).items() if not name.startswith("_"))
+    return [value for value in public if callable(value) or isinstance(value, list | dict)]
+
+
+def modules_behind(model: object) -> list[nn.Module]:
+    """Find a callable's modules, also those that a lambda, partial or plain object holds."""
+    found: dict[int, nn.Module] = {}
+    seen: set[int] = set()
+    level = [model]
+    for _ in range(_DEPTH):
+        following = []
+        for thing in level:
+            if id(thing) in seen:
+                continue
+            seen.add(id(thing))
+            if isinstance(thing, nn.Module):
+                for module in thing.modules():
+                    found[id(module)] = module
+                    seen.add(id(module))
+                    following += _unregistered(module)
+            else:
+                following += _held_by(thing)
+        level = following
+    return list(found.values())
+
+
+@contextmanager
+def attribute(owner: object, name: str, value: object) -> Iterator[None]:
+    """Set an attribute for a while."""
+    before = getattr(owner, name)
+    setattr(owner, name, value)
+    try:
+        yield
+    finally:
+        setattr(owner, name, before)
+
+
+def _put_back(module: nn.Module, name: str, buffer: Tensor, saved: Tensor) -> None:
+    module._buffers[name] = buffer
+    # Through .data the version stays, so a backward pass that is still pending stays valid.
+    with torch.inference_mode(buffer.is_inference()):
+        buffer.data.copy_(saved)
+
+
+@contextmanager
+def buffers_kept(modules: Sequence[nn.Module]) -> Iterator[None]:
+    """Undo writes to buffers, and keep DDP from broadcasting them, which needs every rank."""
+    with ExitStack() as stack:
+        for module in modules:
+            if isinstance(module, nn.parallel.DistributedDataParallel):
+                stack.enter_context(attribute(module, "require_forward_param_sync", False))
+            for name, buffer in module.named_buffers(recurse=False):
+                if buffer.layout == torch.strided and 0 not in buffer.stride():
+                    stack.callback(_put_back, module, name, buffer, buffer.detach().clone())
+        yield
+
+
+@contextmanager
+def borrowed(modules: Sequence[nn.Module]) -> Iterator[None]:
+    """Put modules in evaluation mode; restore each one's mode, buffers and gradients on exit."""
+    with buffers_kept(modules), ExitStack() as stack:
+        for module in modules:
+            stack.enter_context(attribute(module, "training", False))
+            for parameter in module.parameters(recurse=False):
+                if parameter.is_leaf:
+                    stack.enter_context(attribute(parameter, "grad", None))
+            if keeps_warm_start(module):
+                stack.callback(vars(module).update, dict(vars(module)))
+        yield
+
+
+def keeps_warm_start(module: nn.Module) -> bool:
+    """Recognise deepinv's TV and TGV, which resume from their last answer unless told not to."""
+    return isinstance(vars(module).get("restart"), bool)
+
+
+class RandomState:
+    """The global random state at one moment, so that a random model repeats its draws."""
+
+    def __init__(self, device: torch.device) -> None:
+        self._generators = [torch.default_generator]
+        if device.type == "cuda" and torch.cuda.is_initialized():
+            self._generators.append(torch.cuda.default_generators[device.index])
+        self._states = [generator.get_state() for generator in self._generators]
+
+    @contextmanager
+    def replayed(self) -> Iterator[None]:
+        """Go back to that moment, and return to the present on exit."""
+        with ExitStack() as stack:
+            for generator, state in zip(self._generators, self._states, strict=True):
+                stack.callback(generator.set_state, generator.get_state())
+                generator.set_state(state)
+            yield
