@@ -1,0 +1,1 @@
+"""The paper as written: signs, the wild refit and its theorems."""

@@ -1,0 +1,250 @@
+"""Theorems 1 and 2 of the paper, with every term in view."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from wildtorch.blackbox.box import black_box, require_finite
+from wildtorch.blackbox.call import Model
+from wildtorch.blackbox.guard import measuring
+from wildtorch.blackbox.physics import observed
+from wildtorch.checks import Sigma, check_data, check_like, check_sigma
+from wildtorch.noise.blind import describe_noise
+from wildtorch.results import flatten_notes, notes_where, summary
+from wildtorch.tensors import flags, mean, tiny
+from wildtorch.wild.refit import hashed_signs, wild_refits
+from wildtorch.wild.signs import draw_key
+
+_OCTAVES = torch.arange(-4, 17).div(2).tolist()  # rho from 1/4 to 256
+_ROUNDS, _POINTS = 2, 5
+_TOLERANCE = 0.01
+
+EXPANSIVE = "the model is not firmly non-expansive on its refits, so the theorems do not apply"
+NOT_CONCAVE = (
+    "the wild complexity W(r) is not concave: the model is no projection onto a convex set, so "
+    "the theorems do not apply"
+)
+NO_CROSSING = "B1 never meets B2, so the bound is vacuous; with no residual, pass a pilot"
+LOOSE = "the bound is vacuous: it is no better than the triangle inequality"
+STRICT_VACUOUS = (
+    "6 |w|_inf / t is not below 1, so Theorem 2 with its deviation term is vacuous and "
+    "strict_bound is infinite; the theorem is not scale-free: raise t or scale the data down"
+)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Certificate:
+    """The paper's bounds for each item. Tensors are (B,) unless noted.
+
+    Attributes
+    ----------
+    rho, radius
+        The scale where B1 meets B2, and the bound there on the estimation error r-hat.
+    bound
+        The MSE bound ``training_error - noise_var + 2 (optimism + deviation)``.
+    strict_radius, strict_bound
+        The same with Theorem 2's own deviation terms kept; infinite where they swallow it.
+    vacuous
+        True where `bound` says nothing.
+    terms
+        Each term by name: ``training_error``, ``noise_var``, ``noise_max``, ``rho_optimism`` (the
+        scale whose refit radius is twice `radius`), ``optimism`` (the wild one there),
+        ``deviation`` (Theorem 1's), ``radius_deviation`` (``6 |w|_inf / t``) and ``radius_floor``
+        (``t^2 / sqrt(n)``).
+    trace
+        ``rho``, ``B1`` (the radius r), ``W`` and ``B2`` on a grid of scales, each (B, R).
+    failure_probability
+        That of both theorems together, ``6 exp(-t^2)``.
+    plugged_in, left_out
+        The terms nobody can observe: what stands in for each, or why it is missing.
+    """
+
+    rho: Tensor
+    radius: Tensor
+    bound: Tensor
+    strict_radius: Tensor
+    strict_bound: Tensor
+    vacuous: Tensor
+    terms: dict[str, Tensor]
+    trace: dict[str, Tensor]
+    failure_probability: float
+    plugged_in: dict[str, str]
+    left_out: dict[str, str]
+    warnings: list[str]
+
+    def __repr__(self) -> str:
+        return summary(
+            self, "rho", "radius", "bound", "vacuous", "plugged_in", "left_out", "warnings"
+        )
+
+
+Refits = Callable[[Tensor], Tensor]  # scales (B, R) -> (rho, W, r, ...) stacked as (4, B, R)
+
+
+def _crossing(
+    refits: Refits, grid: Tensor, excess: Callable[[Tensor], Tensor]
+) -> tuple[Tensor, Tensor]:
+    """Find where `excess` last turns positive; return the refit there and whether it ever does."""
+    found = None
+    for remaining in reversed(range(_ROUNDS + 1)):
+        values = excess(grid)
+        count = values.shape[1]
+        below = torch.arange(count, device=values.device).where(values <= 0, -1).amax(1)
+        found = (below >= 0) & (below < count - 1) if found is None else found
+        pair = below.clamp(0, count - 2).unsqueeze(1) + torch.arange(2, device=values.device)
+        ends = grid.gather(2, pair.expand(len(grid), -1, -1))
+        low, high = ends[0].split(1, 1)
+        if remaining:
+            inside = refits(low + (high - low) * torch.linspace(0, 1, _POINTS + 2).to(low)[1:-1])
+            grid = torch.cat([ends[..., :1], inside, ends[..., 1:]], 2)
+    before, after = values.gather(1, pair).split(1, 1)
+    share = (before / (before - after)).nan_to_num(0.0).clamp(0, 1)
+    assert found is not None
+    return refits(low + (high - low) * share).squeeze(2), found
+
+
+def _complexity_at(radius: Tensor, refit: Tensor) -> Tensor:
+    """Bound W(radius) by the tangent at a refit, whose slope is ``r / rho``; W is concave."""
+    rho, complexity, reached = refit[:3]
+    return complexity + (radius - reached) * reached / rho
+
+
+def _broken_assumptions(grid: Tensor) -> tuple[Tensor, Tensor]:
+    """Tell by item whether the refits break firm non-expansiveness, and concavity."""
+    rho, complexity, radius, along_residual = grid
+    slop = _TOLERANCE * radius.square() + tiny(grid)
+    # Against the original fit, and between neighbours, whose distance is at least that in radius.
+    expansive = (radius.square() > rho * complexity - along_residual + slop).any(1)
+    expansive |= (radius.diff().square() > rho.diff() * complexity.diff() + slop[:, 1:]).any(1)
+    width = radius[:, 2:] - radius[:, :-2]
+    chord = complexity[:, :-2].lerp(complexity[:, 2:], (radius[:, 1:-1] - radius[:, :-2]) / width)
+    sags = chord - complexity[:, 1:-1] > _TOLERANCE * complexity[:, 1:-1].abs()
+    return expansive, (sags & (width > _TOLERANCE * radius[:, 2:])).any(1)
+
+
+@measuring
+def certify(
+    model: Model,
+    y: Tensor,
+    *,
+    t: float = 3.0,
+    pilot: Tensor | None = None,
+    generator: torch.Generator | None = None,
+    sigma: Sigma = None,
+    physics: Any = None,
+    chunk_size: int | None = None,
+) -> Certificate:
+    """Bound the estimation error (Theorem 2), then the optimism and the MSE (Theorem 1).
+
+    The theorems are proved for projections onto convex sets under independent symmetric noise.
+    They hold terms that nobody can observe; the result says which were plugged in or left out.
+
+    Parameters
+    ----------
+    model, y, pilot
+        As in `refit`.
+    t
+        The deviation parameter, at least 3.
+    sigma, generator, physics, chunk_size
+        As in `estimate`. `sigma` serves only for the term ``|w|^2``.
+
+    Notes
+    -----
+    With the refit radius ``r`` and the wild optimism ``W`` at each rho, ``B1 = r`` rises and
+    ``B2 = 2 W / r`` falls. Their crossing bounds r-hat, and ``W`` at twice that radius bounds the
+    optimism. The search takes 44 calls of the model per item, batched.
+
+    References
+    ----------
+    Wainwright, "Wild refitting for black box prediction", arXiv:2506.21460, section 3.
+
+    Examples
+    --------
+    >>> import wildtorch as wt
+    >>> keep = (torch.arange(400) < 40).float()
+    >>> y = 0.1 * torch.randn(1, 400)
+    >>> round(wt.certify(lambda y: y * keep, y, pilot=torch.zeros(1, 400)).rho.item(), 2)
+    2.0
+    """
+    data = check_data(y)
+    if not 3 <= t < math.inf:
+        raise ValueError(f"Theorem 2 needs a finite t of at least 3, not {t}")
+    pilot = None if pilot is None else check_like(pilot, data, "pilot")
+    signs = hashed_signs(draw_key(generator, data.device), data)
+    with black_box(model, y, physics=physics, chunk_size=chunk_size) as box:
+        fit = box(data, range(len(data)))
+        require_finite(fit)
+        residual = data - (fit if pilot is None else pilot)
+
+        def refits(rho: Tensor) -> Tensor:
+            found = wild_refits(box, fit, residual, rho, 1, signs, also=data - fit).squeeze(3)
+            require_finite(found[1])
+            return torch.cat([rho.unsqueeze(0), found])
+
+        grid = refits(data.new_tensor(_OCTAVES).exp2().expand(len(data), -1))
+        meeting, meets = _crossing(refits, grid, lambda g: g[2].square() - 2 * g[1])
+        rho, complexity, radius, _ = meeting
+        radius = radius.maximum(2 * complexity / radius.clamp(min=tiny(radius)))
+        doubled, _ = _crossing(refits, grid, lambda g: g[2] - 2 * radius.unsqueeze(1))
+        mask = observed(box.physics, data)
+
+    training_error = mean((data - fit).square())
+    if sigma is not None:
+        noise_var = mean(check_sigma(sigma, data).square() * (1 if mask is None else mask))
+        source = "sigma squared"
+    elif (blind := describe_noise(data, observed=mask)).unverified:
+        noise_var = blind.total.minimum(mean(residual.square()))
+        source = "the mean square of y - pilot, or the blind estimate where that is less"
+    else:
+        noise_var, source = blind.total, "the blind noise estimate"
+    noise_max = residual.flatten(1).abs().amax(1)
+    root_n = math.sqrt(data.numel() // len(data))
+
+    def theorem_1(r: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        optimism, deviation = _complexity_at(2 * r, doubled), 3 * r * 2 * noise_max * t / root_n
+        return training_error - noise_var + 2 * (optimism + deviation), optimism, deviation
+
+    bound, optimism, deviation = theorem_1(radius)
+    kept = 1 - 6 * noise_max / t
+    strict = (radius.clamp(min=t**2 / root_n) / kept.sqrt()).maximum((1 + 0.5 / t) * radius / kept)
+    provable = meets & (kept > 0)
+    loose = bound >= (training_error.sqrt() + noise_var.sqrt()).square()
+    expansive, sagging = _broken_assumptions(grid)
+    notes = notes_where(
+        (flags(expansive), EXPANSIVE),
+        (flags(sagging), NOT_CONCAVE),
+        (flags(~meets), NO_CROSSING),
+        (flags(meets & loose), LOOSE),
+        (flags(kept <= 0), STRICT_VACUOUS),
+    )
+    return Certificate(
+        rho=rho,
+        radius=radius.where(meets, torch.inf),
+        bound=bound.where(meets, torch.inf),
+        strict_radius=strict.where(provable, torch.inf),
+        strict_bound=theorem_1(strict)[0].where(provable, torch.inf),
+        vacuous=~meets | loose,
+        terms={
+            "training_error": training_error,
+            "noise_var": noise_var,
+            "noise_max": noise_max,
+            "rho_optimism": doubled[0],
+            "optimism": optimism,
+            "deviation": deviation,
+            "radius_deviation": 1 - kept,
+            "radius_floor": torch.full_like(kept, t**2 / root_n),
+        },
+        trace={"rho": grid[0], "W": grid[1], "B1": grid[2], "B2": 2 * grid[1] / grid[2]},
+        failure_probability=6 * math.exp(-(t**2)),
+        plugged_in={"noise_var": source, "noise_max": "the largest |y - pilot|"},
+        left_out={
+            "pilot_error": "it needs the truth; it is small when the pilot is good",
+            "bias": "it needs the truth; it is zero when the truth lies in the model's set",
+            "radius_deviation": "only from radius and bound, as in the paper's B1 and B2",
+        },
+        warnings=flatten_notes(notes),
+    )

@@ -1,0 +1,180 @@
+"""Wild refitting, exactly as in section 2.3 of the paper."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from wildtorch.blackbox.box import BlackBox, black_box, require_finite
+from wildtorch.blackbox.call import Model, Setting
+from wildtorch.blackbox.guard import measuring
+from wildtorch.checks import Numbers, check_count, check_data, check_like, check_positive
+from wildtorch.results import summary
+from wildtorch.tensors import any_true, inner, mean, norm, per_item
+from wildtorch.wild.signs import draw_key, make_signs, subkeys
+
+SignSource = Callable[[Tensor, Tensor], Tensor]  # (draws, items) -> their signs
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Refit:
+    """Wild refits at R scales with K sign draws.
+
+    Attributes
+    ----------
+    optimism
+        (B, R, K): ``<signs * residual, refit - fit>``, where every inner product is a mean.
+    radius
+        (B, R, K): ``|refit - fit|``.
+    fit
+        The model's output on ``y``.
+    rho
+        (R,): the scales.
+    training_error
+        (B,): ``|y - fit|^2``.
+    """
+
+    optimism: Tensor
+    radius: Tensor
+    fit: Tensor
+    rho: Tensor
+    training_error: Tensor
+
+    def mse_bound(self, noise_var: float | Tensor) -> Tensor:
+        """Return ``|y - fit|^2 - noise_var + 2 optimism``, (B, R, K), for one variance or (B,).
+
+        It bounds the MSE only if rho is large enough, and can be negative if it is not.
+        """
+        variance = torch.as_tensor(noise_var).to(self.optimism)
+        if variance.numel() not in (1, len(self.fit)):
+            raise ValueError(f"noise_var must be one number or one per item ({len(self.fit)},)")
+        if any_true(~(variance.isfinite() & (variance >= 0))):
+            raise ValueError("noise_var must be finite and not negative")
+        return per_item(self.training_error - variance.flatten(), self.optimism) + 2 * self.optimism
+
+    def __repr__(self) -> str:
+        return summary(self, "rho", "optimism", "radius", "training_error")
+
+
+def hashed_signs(key: Tensor, like: Tensor) -> SignSource:
+    """Give each item and draw its own signs."""
+    return lambda draw, item: make_signs(
+        subkeys(subkeys(key, item), draw), like.shape[1:], like.dtype
+    )
+
+
+def wild_refits(
+    box: BlackBox,
+    fit: Tensor,
+    residual: Tensor,
+    rho: Tensor,
+    draws: int,
+    signs: SignSource,
+    *,
+    items: Sequence[int] | None = None,
+    settings: Sequence[Setting] | None = None,
+    also: Tensor | None = None,
+) -> Tensor:
+    """Refit at scales `rho`, (B, R), reducing each chunk as it comes.
+
+    Returns the optimism, the radius and, if `also` is given, its inner product with the shift,
+    stacked as (2 or 3, B, R, K). Nothing here reads a value back from the device.
+    """
+    batch, scales = rho.shape
+    items = items or range(batch)
+    total = batch * scales * draws
+    results = fit.new_empty(2 if also is None else 3, total)
+    start = 0
+    while start < total:
+        stop = min(start + box.chunk(fit), total)
+        row = torch.arange(start, stop, device=fit.device)
+        item = row // (scales * draws)
+        owners = [r // (scales * draws) for r in range(start, stop)]
+        scale = per_item(rho.flatten().index_select(0, row // draws), fit)
+        centre = fit.index_select(0, item)
+
+        wild_noise = signs(row % draws, item) * residual.index_select(0, item)
+        wild = centre + scale * wild_noise
+        shift = box(wild, [items[i] for i in owners], settings and [settings[i] for i in owners])
+        shift -= centre
+        found = [inner(wild_noise, shift), norm(shift)]
+        if also is not None:
+            found.append(inner(also.index_select(0, item), shift))
+
+        results.narrow(1, start, stop - start).copy_(torch.stack(found))
+        start = stop
+    return results.view(-1, batch, scales, draws)
+
+
+def _given_signs(signs: Tensor, y: Tensor) -> SignSource:
+    if not isinstance(signs, Tensor) or signs.shape[1:] != y.shape or len(signs) == 0:
+        got = tuple(signs.shape) if isinstance(signs, Tensor) else type(signs).__name__
+        raise ValueError(f"signs must be a tensor of shape (K, *{tuple(y.shape)}), not {got}")
+    if any_true((signs != 1) & (signs != -1)):
+        raise ValueError("signs must hold only +1 and -1")
+    rows = signs.detach().to(y.device).flatten(0, 1)
+    return lambda draw, item: rows.index_select(0, draw * len(y) + item).to(y.dtype)
+
+
+@measuring
+def refit(
+    model: Model,
+    y: Tensor,
+    *,
+    rho: Numbers = (1.0, 1.15, 1.3),
+    draws: int = 4,
+    pilot: Tensor | None = None,
+    signs: Tensor | None = None,
+    generator: torch.Generator | None = None,
+    physics: Any = None,
+    chunk_size: int | None = None,
+) -> Refit:
+    """Run the paper's three steps for several scales and sign draws at once.
+
+    With ``fit = model(y)``, each refit is ``model(fit + rho * signs * (y - pilot))``.
+
+    Parameters
+    ----------
+    model
+        ``model(y) -> x``, of the same shape.
+    y
+        The noisy data, (B, ...).
+    rho
+        The wild noise scales. All scales share the same signs.
+    draws
+        The number of sign draws.
+    pilot
+        The fit that defines the residuals, like `y`; by default the model's own. Fits that are
+        to be compared must share one pilot, or the one that does least looks best.
+    signs
+        Signs of shape (K, *y.shape), in place of `draws` random ones.
+    generator, physics, chunk_size
+        As in `estimate`.
+
+    References
+    ----------
+    Wainwright, "Wild refitting for black box prediction", arXiv:2506.21460, section 2.3.
+
+    Examples
+    --------
+    >>> import wildtorch as wt
+    >>> wt.refit(lambda y: y / 2, torch.randn(2, 100), rho=[1.0, 1.3], draws=5).optimism.shape
+    torch.Size([2, 2, 5])
+    """
+    data = check_data(y)
+    scales = torch.tensor(check_positive(rho, "rho"), dtype=data.dtype, device=data.device)
+    pilot = None if pilot is None else check_like(pilot, data, "pilot")
+    if signs is None:
+        draws = check_count(draws, "draws")
+        source = hashed_signs(draw_key(generator, data.device), data)
+    else:
+        source, draws = _given_signs(signs, data), len(signs)
+    with black_box(model, y, physics=physics, chunk_size=chunk_size) as box:
+        fit = box(data, range(len(data)))
+        require_finite(fit)
+        residual = data - (fit if pilot is None else pilot)
+        optimism, radius = wild_refits(box, fit, residual, scales.expand(len(y), -1), draws, source)
+    require_finite(radius)
+    return Refit(optimism, radius, fit.to(y.dtype), scales, mean((data - fit).square()))

@@ -1,0 +1,46 @@
+"""Rademacher signs as a function of a key, made on the device.
+
+A hash of the key and the position takes the place of a random stream. Signs are then the same on
+every device and for every chunk size, and any draw can be made again instead of being stored.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+_MASK = 2**32 - 1
+_BITS = 16
+
+
+def _mix(x: Tensor) -> Tensor:
+    """Scramble 32-bit values, held in int64; the multipliers are small enough not to overflow."""
+    x = ((x ^ (x >> 16)) * 0x21F0AAAD) & _MASK
+    x = ((x ^ (x >> 15)) * 0x735A2D97) & _MASK
+    return x ^ (x >> 15)
+
+
+def draw_key(generator: torch.Generator | None, device: torch.device) -> Tensor:
+    """Take one key, of shape (1,), from `generator` or else from the global one."""
+    if generator is not None and not isinstance(generator, torch.Generator):
+        raise TypeError(
+            "generator must be a torch.Generator, as in torch.Generator().manual_seed(0)"
+        )
+    source = "cpu" if generator is None else generator.device
+    return torch.randint(_MASK, (1,), generator=generator, device=source).to(device)
+
+
+def subkeys(key: Tensor, index: Tensor | int) -> Tensor:
+    """Derive an unrelated key for each index."""
+    return _mix((_mix(key) + index) & _MASK)
+
+
+def make_signs(keys: Tensor, shape: Sequence[int], dtype: torch.dtype) -> Tensor:
+    """Return signs of shape (len(keys), *shape)."""
+    count = math.prod(shape)
+    counters = _mix(torch.arange(-(-count // _BITS), device=keys.device))
+    words = (_mix(counters ^ keys.unsqueeze(1)) >> 1).int().unsqueeze(1)
+    places = torch.arange(_BITS, device=keys.device, dtype=torch.int32).unsqueeze(1)
+    bits = (words >> places).bitwise_and_(1).flatten(1).narrow(1, 0, count)
+    return bits.to(dtype).mul_(2).sub_(1).reshape(len(keys), *shape)
