@@ -1,0 +1,89 @@
+"""Convex denoisers: total variation, Tikhonov and low rank.
+
+Each takes one strength, or one per item. They act along every axis after the channels; a (B, N)
+batch is taken as B signals.
+"""
+
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from wildtorch.tensors import strength, tiny
+
+Function = TypeVar("Function", bound=Callable[..., Tensor])
+
+
+def _batched(function: Function) -> Function:
+    vars(function)["batched_gamma"] = True
+    return function
+
+
+def _axes(y: Tensor) -> range:
+    return range(min(2, y.ndim - 1), y.ndim)
+
+
+@_batched
+def tv(y: Tensor, gamma: float | Tensor, *, iterations: int = 60) -> Tensor:
+    """Minimise ``|x - y|^2 / 2 + gamma TV(x)`` (sums), with isotropic TV on each channel.
+
+    The count of `iterations` is fixed, so the output is a continuous function of the input.
+    Long flat pieces of a 1-D signal need a thousand or more.
+
+    References
+    ----------
+    Beck and Teboulle, "Fast gradient-based algorithms for constrained total variation image
+    denoising and deblurring problems", 2009.
+    """
+    axes, weight = _axes(y), strength(gamma, y).clamp(min=tiny(y) ** 0.5)
+    step = 1 / (4 * len(axes))
+
+    def primal(field: Tensor) -> Tensor:
+        x = y + field.sum(0)
+        for part, axis in zip(field, axes, strict=True):
+            rest = y.shape[axis] - 1
+            x.narrow(axis, 1, rest).sub_(part.narrow(axis, 0, rest))
+        return x
+
+    dual = y.new_zeros(len(axes), *y.shape)
+    ahead, pace = dual.clone(), 1.0
+    for _ in range(iterations):
+        x = primal(ahead)
+        for index, axis in enumerate(axes):
+            ahead[index].narrow(axis, 0, y.shape[axis] - 1).add_(x.diff(dim=axis), alpha=step)
+        new = ahead * (ahead / weight).square().sum(0).clamp(min=1).rsqrt()
+        following = (1 + math.sqrt(1 + 4 * pace**2)) / 2
+        dual, ahead, pace = new, dual.lerp(new, 1 + (pace - 1) / following), following
+    return primal(dual)
+
+
+@_batched
+def tikhonov(y: Tensor, gamma: float | Tensor) -> Tensor:
+    """Minimise ``|x - y|^2 + gamma |grad x|^2`` (sums) exactly, with mirrored edges."""
+    axes = tuple(_axes(y))
+    mirrored = y.to(torch.promote_types(y.dtype, torch.float32))
+    roughness = mirrored.new_zeros(())
+    for axis in axes:
+        mirrored = torch.cat([mirrored, mirrored.flip(axis)], axis)
+        size = y.shape[axis]
+        count = size + 1 if axis == axes[-1] else 2 * size
+        angles = torch.arange(count, dtype=mirrored.dtype, device=y.device) * (math.pi / size)
+        roughness = roughness + (2 - 2 * angles.cos()).view(-1, *[1] * (y.ndim - 1 - axis))
+    spectrum = torch.fft.rfftn(mirrored, dim=axes) / (1 + strength(gamma, mirrored) * roughness)
+    x = torch.fft.irfftn(spectrum, [2 * y.shape[axis] for axis in axes], dim=axes)
+    for axis in axes:
+        x = x.narrow(axis, 0, y.shape[axis])
+    return x.to(y.dtype).contiguous()
+
+
+@_batched
+def low_rank(y: Tensor, radius: float | Tensor) -> Tensor:
+    """Project each matrix, in the last two axes, onto the nuclear-norm ball of that `radius`."""
+    if y.ndim < 3:
+        raise ValueError(f"low_rank takes matrices (B, ..., M, N), not shape {tuple(y.shape)}")
+    left, values, right = torch.linalg.svd(y, full_matrices=False)
+    ranks = torch.arange(1, values.shape[-1] + 1, device=y.device)
+    threshold = ((values.cumsum(-1) - strength(radius, values)) / ranks).amax(-1, keepdim=True)
+    return (left * (values - threshold.clamp(min=0)).clamp(min=0).unsqueeze(-2)) @ right
