@@ -1,0 +1,87 @@
+"""From the data and whatever the user knows to one description of the noise."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from wildtorch.blackbox.guard import measuring
+from wildtorch.checks import Sigma, check_data, check_like, check_sigma
+from wildtorch.noise.clipping import with_clipping
+from wildtorch.noise.description import Noise
+from wildtorch.noise.generic import generic_noise, masked_noise
+from wildtorch.noise.image import LEAST_SIDE, image_noise, is_image
+from wildtorch.tensors import box_mean, mean, per_item, tiny
+
+_PILOT_DOUBT = 0.1
+_HEAVY = 0.045  # the slack above which the network has seen heavy tails or correlation
+
+
+def _known_level(y: Tensor, sigma: Tensor, correlated: bool | None) -> Noise:
+    """Take the level from the user, and the shape of the law from the image."""
+    noise = Noise.of_variance(sigma.square(), 0.0)
+    if not is_image(y):
+        return noise
+    seen = image_noise(y, correlated)
+    # A non-Gaussian law needs each pixel's own weight, which a standard deviation cannot give.
+    unusual = seen.slack > _HEAVY
+    dims = (-2, -1)
+    shape = seen.variance / box_mean(seen.variance, 17, dims).clamp(min=tiny(y))
+    variance = noise.variance * shape.where(per_item(unusual, y), 1.0)
+    drawn = Noise.of_variance(variance, 0.0).doubt
+    return replace(
+        noise,
+        variance=variance,
+        doubt=drawn * (1 + unusual),
+        slack=seen.slack * unusual,
+        spectrum=seen.spectrum,
+        notes=seen.notes,
+    )
+
+
+def describe_noise(
+    y: Tensor,
+    *,
+    sigma: Sigma = None,
+    pilot: Tensor | None = None,
+    correlated: bool | None = None,
+    observed: Tensor | None = None,
+) -> Noise:
+    """Describe the noise of `y`: by `sigma` if given, else by `pilot`, else blindly."""
+    if correlated not in (None, True, False):
+        raise ValueError(f"correlated must be None (detect it), True or False, not {correlated!r}")
+    if correlated and (not is_image(y) or observed is not None):
+        raise ValueError(
+            f"correlated=True needs whole images of at least {LEAST_SIDE}x{LEAST_SIDE}"
+        )
+    pilot = None if pilot is None else check_like(pilot, y, "pilot")
+    if sigma is not None and observed is not None:
+        return Noise.of_variance(check_sigma(sigma, y).square() * observed, 0.0)
+    if sigma is not None:
+        return _known_level(y, check_sigma(sigma, y), correlated)
+    if pilot is not None:
+        energy = (y - pilot).square()
+        flat = per_item(mean(energy), y).expand_as(y)
+        variance = box_mean(energy, 9, (-2, -1)) if is_image(y) else flat
+        return replace(Noise.of_variance(variance, _PILOT_DOUBT), energy=energy)
+    if observed is not None:
+        return masked_noise(y, observed)
+    return with_clipping(image_noise(y, correlated), y) if is_image(y) else generic_noise(y)
+
+
+@measuring
+def noise_map(y: Tensor, *, correlated: bool | None = None) -> Tensor:
+    """Estimate the standard deviation of the noise at each entry of `y`, from `y` alone.
+
+    The result is shaped like `y` and can be passed, or cropped and passed, as ``sigma=``.
+
+    Examples
+    --------
+    >>> import wildtorch as wt
+    >>> y = 0.1 * torch.randn(1, 1, 128, 128, generator=torch.Generator().manual_seed(0))
+    >>> round(wt.noise_map(y).mean().item(), 2)
+    0.1
+    """
+    data = check_data(y)
+    variance = describe_noise(data, correlated=correlated).variance
+    return torch.sqrt(box_mean(variance, 5, (-2, -1)) if is_image(data) else variance)

@@ -1,0 +1,178 @@
+"""A small network that reads the noise of an image from its 8x8 block spectra.
+
+It never outputs a variance directly. It says which share ``g`` of each band is noise, and the
+noise energy follows from the Gaussian posterior, ``E[w^2 | c] = g^2 c^2 + (1 - g) s`` for a
+coefficient ``c`` of noise variance ``s``. Where the picture is smooth, ``g`` is 1 and the estimate
+is the noise that this very image drew, which matters: the MSE is a small difference of large terms.
+Every input is a ratio, so results follow the data's scale and ignore its offset.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from wildtorch.noise.blocks import BANDS, Basis
+
+WIDTH = 64
+_EXTRAS = 6
+_TINY = 1e-12  # the image is scaled to a range of 1 first
+
+
+class Summary(NamedTuple):
+    """What the network is shown of each block."""
+
+    energy: Tensor  # (B, h, w, C, 25), brightness and chroma
+    extras: Tensor  # (B, h, w, C, 6), by channel: mean, high-pass power, shape, saturation
+
+
+class Reading(NamedTuple):
+    """The noise of each block, under one hypothesis: independent or correlated."""
+
+    gain: Tensor  # (B, h, w, C, 25): the share of each band that is noise
+    energy: Tensor  # (B, h, w): the expected mean of w^2, given the block
+    level: Tensor  # (B, h, w, C): the variance of the law that drew the noise
+    spectrum: Tensor  # (B, C, 25): that variance by band, of mean 1
+    pixel: Tensor  # (B, h, w, 3): the coefficients of `stein_weights`
+    doubt: Tensor  # (B, h, w): the typical error of `energy` that no averaging removes
+
+
+def summarise(blocks: Tensor, basis: Basis) -> Summary:
+    """Reduce blocks of an image scaled to 0..1, of shape (B, h, w, C, 64)."""
+    mean = blocks.mean(-1, keepdim=True)
+    centred = blocks - mean
+    high = centred @ basis.highpass
+    low = centred - high
+    power = high.square().mean(-1, keepdim=True)
+    unit = high * (power + _TINY).rsqrt()
+    square = unit.square()
+    extras = [
+        mean[..., 0],
+        power[..., 0],
+        (square.square().mean(-1) / 3 + 0.1).log(),
+        (square * unit).mean(-1),
+        (square * low).mean(-1) * (low.square().mean(-1) + _TINY).rsqrt(),
+        ((blocks <= 0) | (blocks >= 1)).float().mean(-1),
+    ]
+    return Summary(basis.energies(centred), torch.stack(extras, -1))
+
+
+def stein_weights(
+    blocks: Tensor, gain: Tensor, level: Tensor, pixel: Tensor, basis: Basis
+) -> Tensor:
+    """Return each pixel's expected variance, given what the pixel shows.
+
+    Under heavy tails a large residual betrays a large variance; under shot noise a bright pixel
+    does. Stein's identity holds with this weight for any scale mixture of Gaussians.
+    """
+    centred = blocks - blocks.mean(-1, keepdim=True)
+    residual = basis.synthesise(basis.analyse(centred) * (gain.detach() @ basis.member.T))
+    level = level[..., None]
+    brighter = F.softsign((centred - residual) * (16 * level.detach() + _TINY).rsqrt())
+    base, slope, tail = (part[..., None, None] for part in pixel.unbind(-1))
+    return level * torch.exp(base + slope * brighter) + tail * residual.square()
+
+
+def _pool(x: Tensor, size: int) -> Tensor:
+    """Average (B, h, w, F) over a window of blocks."""
+    pooled = F.avg_pool2d(x.permute(0, 3, 1, 2), size, 1, size // 2, count_include_pad=False)
+    return pooled.permute(0, 2, 3, 1)
+
+
+def _attend(scores: Tensor, values: Tensor) -> Tensor:
+    """Average (B, h, w, F) over the image, with a softmax of `scores` as weights."""
+    return (scores.flatten(1, 2).softmax(1) * values.flatten(1, 2)).sum(1)
+
+
+def _with_coarse_band(summary: Summary, basis: Basis) -> Tensor:
+    """Fill the empty constant band with the roughness of the block means."""
+    means = (summary.extras[..., 0] @ basis.opponent.T).permute(0, 3, 1, 2)
+    edged = F.pad(means, (1, 1, 1, 1), mode="replicate")
+    rough = edged.diff(n=2, dim=2).diff(n=2, dim=3).permute(0, 2, 3, 1) * (8 / 6)
+    return torch.cat([rough.square()[..., None], summary.energy[..., 1:]], -1)
+
+
+class _Layer(nn.Module):
+    """Mix each block with its neighbours, its region and the whole image."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.split = nn.Linear(WIDTH, 96)
+        self.whole = nn.Linear(48, WIDTH)
+        self.near = nn.Linear(64, WIDTH)
+        self.out = nn.Linear(WIDTH, WIDTH)
+
+    def forward(self, h: Tensor) -> Tensor:
+        own, near, far, scores, values = self.split(h).split([32, 24, 8, 16, 16], -1)
+        whole = torch.cat([_attend(scores, values), F.silu(own).mean((1, 2))], -1)
+        local = torch.cat([own, _pool(near, 3), _pool(_pool(far, 5), 3)], -1)
+        return h + self.out(F.silu(self.near(local) + self.whole(whole)[:, None, None]))
+
+
+class NoiseNet(nn.Module):
+    """Block summaries in; the odds of correlated noise and a `Reading` for either case out."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        features = BANDS + _EXTRAS + 1
+        self.embed = nn.ModuleDict({str(c): nn.Linear(c * features, WIDTH) for c in (1, 3)})
+        self.layers = nn.Sequential(*(_Layer() for _ in range(4)))
+        self.judge = nn.Sequential(nn.Linear(WIDTH, 32), nn.SiLU(), nn.Linear(32, 1))
+        self.heads = nn.ModuleDict()
+        for c in (1, 3):
+            self.heads[f"block{c}0"] = nn.Linear(WIDTH, c * BANDS + c + 5)
+            self.heads[f"block{c}1"] = nn.Linear(WIDTH, c * BANDS + c + 5)
+            self.heads[f"flat{c}"] = nn.Linear(WIDTH, c * BANDS)
+            self.heads[f"tilt{c}"] = nn.Linear(WIDTH, c * BANDS)
+
+    def forward(self, summary: Summary, basis: Basis) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Return the log odds of correlation, then the arguments of `read`."""
+        energy = _with_coarse_band(summary, basis)
+        mean, power, *shape = summary.extras.unbind(-1)
+        finest = energy[..., [18, 19, 23, 24]].mean((-1, -2))[..., None]
+        scale = _pool(finest, 3) + 1e-3 * _pool(power.mean(-1, keepdim=True), 3)
+        scale = scale + 1e-4 * scale.mean((1, 2), keepdim=True) + _TINY
+        relative = scale.log() - scale.log().mean((1, 2), keepdim=True)
+        mean = mean - mean.mean((1, 2, 3), keepdim=True)
+        spread = mean.square().mean((1, 2, 3), keepdim=True) + scale.mean((1, 2), keepdim=True)
+        others = [mean * spread.rsqrt(), (0.3 + power / scale).log(), *shape]
+        others.append(relative.expand_as(mean) / 2)
+        bands = (0.3 + energy / scale[..., None]).log() / 2
+        features = torch.cat([bands, torch.stack(others, -1)], -1).flatten(3)
+        hidden = self.layers(self.embed[str(energy.shape[3])](features))
+        return 3 * self.judge(hidden.mean((1, 2)))[:, 0], hidden, energy, scale
+
+    def read(
+        self, hidden: Tensor, energy: Tensor, scale: Tensor, basis: Basis, correlated: bool
+    ) -> Reading:
+        """Describe the noise, taking it as correlated or as independent."""
+        c = energy.shape[3]
+        out = self.heads[f"block{c}{correlated:d}"](hidden)
+        gain, channel, common, pixel, doubt = out.split([c * BANDS, c, 1, 3, 1], -1)
+        gain = torch.sigmoid(2 * gain.unflatten(-1, (c, BANDS)) + 2)
+        gain = F.pad(gain[..., 1:], (1, 0))
+        local = scale * torch.exp(common.clamp(-12, 12))
+        split = c * channel.softmax(-1)
+        spectrum = energy.new_ones(len(energy), c, BANDS)
+        if (
+            correlated
+        ):  # average the bands over the flattest blocks, then correct that choice's bias
+            flat = _attend(self.heads[f"flat{c}"](hidden), (energy / local[..., None]).flatten(3))
+            tilt = self.heads[f"tilt{c}"](hidden.mean((1, 2))).clamp(-12, 12)
+            spectrum = (flat * tilt.exp()).unflatten(-1, (c, BANDS)) + 1e-8
+            total = (spectrum @ basis.share).mean(-1)[:, None, None]
+            local, spectrum = local * total[..., None], spectrum / total
+        variance = local[..., None] * spectrum[:, None, None]
+        expected = (gain.square() * energy + (1 - gain) * variance) @ basis.share
+        base, slope, tail = pixel.unbind(-1)
+        pixel = torch.stack([base.tanh(), 4 * (slope / 2).tanh(), torch.sigmoid(2 * tail - 4)], -1)
+        doubt = local.detach() * torch.exp(doubt.clamp(-8, 8) - 3)
+        return Reading(gain, expected.mean(-1), local * split, spectrum, pixel, doubt[..., 0])
+
+
+def sampling_variance(reading: Reading, basis: Basis) -> Tensor:
+    """Return the variance, (B,), of the realised noise energy about its posterior mean."""
+    band = reading.level.mean(-1)[..., None, None] * reading.spectrum[:, None, None]
+    unseen = (2 * band.square() * (1 - reading.gain.square())) @ basis.share
+    return unseen.mean((1, 2, 3)) / (64 * unseen[0].numel())
