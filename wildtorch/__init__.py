@@ -1,0 +1,43 @@
+"""How wrong is a denoiser, and which strength should it use? Answers from one noisy image."""
+
+from wildtorch import denoisers, simulate
+from wildtorch.blackbox.arrays import from_numpy
+from wildtorch.denoisers import ProxGradient, pretrained
+from wildtorch.io.units import read_image
+from wildtorch.models.specs import load_model
+from wildtorch.noise.blind import noise_map
+from wildtorch.risk.estimate import estimate
+from wildtorch.risk.loss import wild_loss
+from wildtorch.risk.result import Risk
+from wildtorch.selection.compare import Comparison, compare
+from wildtorch.selection.evaluate import Evaluation, evaluate
+from wildtorch.selection.result import Selection
+from wildtorch.selection.select import select
+from wildtorch.wild.certify import Certificate, certify
+from wildtorch.wild.refit import Refit, refit
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Certificate",
+    "Comparison",
+    "Evaluation",
+    "ProxGradient",
+    "Refit",
+    "Risk",
+    "Selection",
+    "certify",
+    "compare",
+    "denoisers",
+    "estimate",
+    "evaluate",
+    "from_numpy",
+    "load_model",
+    "noise_map",
+    "pretrained",
+    "read_image",
+    "refit",
+    "select",
+    "simulate",
+    "wild_loss",
+]

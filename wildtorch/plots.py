@@ -1,0 +1,146 @@
+"""Figures. None is tied to pyplot or to a display."""
+
+import io
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
+from torch import Tensor
+
+from wildtorch.risk.result import Risk
+
+if TYPE_CHECKING:
+    from wildtorch.selection.result import Selection
+
+_MOST_PANELS = 16
+_LARGEST_SHOWN = 768
+
+
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        """Show in a notebook, also when pyplot was never imported."""
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png")
+        return buffer.getvalue()
+
+
+def _log_axes(ax: Axes, x: Sequence[float], y: Sequence[float]) -> None:
+    for axis, set_scale, values in ((ax.xaxis, ax.set_xscale, x), (ax.yaxis, ax.set_yscale, y)):
+        if min(values) > 0 and max(values) > 4 * min(values):
+            set_scale("log")
+            if max(values) < 300 * min(values):
+                axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axis.set_major_formatter(StrMethodFormatter("{x:g}"))
+            axis.set_minor_formatter(NullFormatter())
+
+
+def draw_curve(ax: Axes, selection: "Selection", item: int, unit: float = 1.0) -> None:
+    """Draw one item's candidates; on a grid, one line per value of the other parameters."""
+    main = "gamma" if "gamma" in selection.params else next(iter(selection.params))
+    lines: dict[str, list[tuple[float, float]]] = {}
+    for tried in selection.tried[item]:
+        label = ", ".join(f"{k}={v:g}" for k, v in tried.items() if k not in (main, "score"))
+        if math.isfinite(tried["score"]):
+            lines.setdefault(label or "candidates", []).append((tried[main], unit * tried["score"]))
+    for label, points in lines.items():
+        ax.plot(*zip(*sorted(points), strict=True), "o-", markersize=4, label=label)
+    gamma = selection.gamma[item].item()
+    mse, bound = (unit * value[item].item() for value in (selection.risk.mse, selection.risk.bound))
+    ax.plot([gamma, gamma], [mse, bound], ":", color="C3")
+    ax.plot(gamma, mse, "*", color="C3", markersize=13, label=f"chosen: {gamma:.3g}")
+    ax.plot(
+        gamma, bound, "_", color="C3", markersize=13, label=f"{selection.risk.confidence:.0%} bound"
+    )
+    _log_axes(ax, *zip(*(point for points in lines.values() for point in points), strict=True))
+    ax.set(xlabel=main, ylabel="MSE")
+    ax.legend(fontsize=8, frameon=False)
+
+
+def curves_figure(selection: "Selection") -> Figure:
+    """Draw a panel for each item, or for the first sixteen."""
+    count = min(len(selection.tried), _MOST_PANELS)
+    columns = min(count, 4)
+    rows = math.ceil(count / columns)
+    figure = _Figure((4.4 * columns, 3.4 * rows), layout="constrained")
+    for item in range(count):
+        ax = figure.add_subplot(rows, columns, item + 1)
+        draw_curve(ax, selection, item)
+        ax.set_title(f"item {item} of {len(selection.tried)}" if count > 1 else "estimated risk")
+    return figure
+
+
+def _pixels(image: Tensor, whole: bool) -> np.ndarray:
+    """Shrink a map by striding; crop a picture instead, since shrinking hides its noise."""
+    height, width = image.shape[1:]
+    if whole:
+        stride = math.ceil(max(height, width) / _LARGEST_SHOWN)
+        image = image[:, ::stride, ::stride]
+    else:
+        top, left = (max(0, side - _LARGEST_SHOWN) // 2 for side in (height, width))
+        image = image[:, top : top + _LARGEST_SHOWN, left : left + _LARGEST_SHOWN]
+    array = image.float().cpu().numpy()
+    return array.transpose(1, 2, 0) if len(array) == 3 and not whole else array.mean(0)
+
+
+def report_figure(
+    y: Tensor,
+    risk: Risk,
+    selection: "Selection | None",
+    *,
+    title: str,
+    scale: float = 1.0,
+    truth: tuple[Sequence[float], Sequence[float]] | None = None,
+) -> Figure:
+    """Draw the first item: noisy, denoised, error map and risk curve; `scale` gives the units."""
+    maps = {"estimated error (RMS)": (scale * _pixels(risk.error_map[0], True) ** 0.5, "magma")}
+    if selection is not None and selection.gamma_map[0].amin() < selection.gamma_map[0].amax():
+        maps["gamma"] = (_pixels(selection.gamma_map[0], True), "viridis")
+    count = 2 + len(maps) + (selection is not None)
+    figure = _Figure((3.7 * count, 4.0), dpi=110, layout="constrained")
+    axes = iter(figure.subplots(1, count))
+    crop = " (centre)" if max(y.shape[2:]) > _LARGEST_SHOWN else ""
+    result = f"denoised{crop}: {risk.psnr[0].item():.2f} dB estimated"
+    for name, image in ((f"noisy{crop}", y), (result, risk.denoised)):
+        ax = next(axes)
+        ax.imshow(_pixels(image[0], False).clip(0, 1), cmap="gray", vmin=0, vmax=1)
+        ax.set_title(name, fontsize=11)
+        ax.set_axis_off()
+    for name, (values, colours) in maps.items():
+        ax = next(axes)
+        shown = ax.imshow(values, cmap=colours, vmin=0, vmax=np.quantile(values, 0.995) or 1)
+        figure.colorbar(shown, shrink=0.75)
+        ax.set_title(name, fontsize=11)
+        ax.set_axis_off()
+    if selection is not None:
+        ax = next(axes)
+        if truth is not None:
+            ax.plot(truth[0], [scale**2 * v for v in truth[1]], color="0.6", label="true MSE")
+        draw_curve(ax, selection, 0, scale**2)
+        ax.set_title("risk curve", fontsize=11)
+    figure.suptitle(title, parse_math=False)
+    return figure
+
+
+def ranking_figure(means: Mapping[str, Mapping[str, float]]) -> Figure:
+    """Draw each model's mean estimated PSNR, with its bound and any truth."""
+    figure = _Figure((7, 1.6 + 0.45 * len(means)), dpi=110, layout="constrained")
+    ax = figure.add_subplot()
+    places = range(len(means))
+    ax.hlines(
+        places, *([m[key] for m in means.values()] for key in ("bound_psnr", "psnr")), color="C0"
+    )
+    for key, marker, label in (
+        ("psnr", "oC0", "estimate"),
+        ("bound_psnr", "|C0", "bound"),
+        ("true_psnr", "xC3", "truth"),
+    ):
+        if all(key in m for m in means.values()):
+            ax.plot([m[key] for m in means.values()], places, marker, markersize=8, label=label)
+    ax.set_yticks(places, list(means), parse_math=False)
+    ax.set(xlabel="mean PSNR (dB)", ylim=(len(means) - 0.5, -0.5))
+    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    return figure

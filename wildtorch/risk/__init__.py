@@ -1,0 +1,1 @@
+"""The estimate of the MSE, its calibrated bound and the training loss."""

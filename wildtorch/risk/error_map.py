@@ -1,0 +1,32 @@
+"""Where in the image the error lies."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from wildtorch.risk.step import Response
+from wildtorch.tensors import box_mean, mean, per_item, tiny
+
+_CELL = 4
+
+
+def smooth(x: Tensor, cells: int) -> Tensor:
+    """Blur a map with a tent that reaches about `cells` times 4 entries each way."""
+    if x.ndim != 4:
+        dims = range(2 if x.ndim > 3 else x.ndim - 1, x.ndim)
+        return box_mean(x, 2 * _CELL * cells + 1, dims)
+    coarse = F.avg_pool2d(x, min(_CELL, *x.shape[2:]), ceil_mode=True)
+    coarse = box_mean(box_mean(coarse, cells | 1, (2, 3)), cells | 1, (2, 3))
+    return F.interpolate(coarse, x.shape[2:], mode="bilinear")
+
+
+def error_map(response: Response, local_risk: Tensor, mse: Tensor) -> Tensor:
+    """Return a map that is nowhere negative and has mean `mse`.
+
+    The noise that gets through is sharp but misses the bias. The local estimate has both, but is
+    so noisy that only its broad trend is used.
+    """
+    sharp = smooth(response.passed, 1)
+    combined = (sharp + smooth(local_risk - response.passed, 5)).clamp_(min=0)
+    combined = torch.maximum(combined, sharp / 2) + tiny(sharp) ** 0.5
+    return combined * per_item(mse / mean(combined), combined)

@@ -1,0 +1,1 @@
+"""Choosing by risk: among strengths, over the image and among models."""

@@ -1,0 +1,76 @@
+"""A gamma that varies over the image: candidates blended by their local risk."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from wildtorch.blackbox.box import BlackBox
+from wildtorch.blackbox.call import Setting
+from wildtorch.checks import finite
+from wildtorch.risk.error_map import smooth
+from wildtorch.risk.step import Problem, Response, over_channels, raw_estimate, respond
+from wildtorch.selection.curves import named
+from wildtorch.tensors import any_true, tiny
+
+_CELLS = 5
+_TEMPERATURE = 0.01  # of the local noise variance
+_RATIO = math.sqrt(2)
+_CLEAR_GAIN = 0.92
+
+
+def _ladder(problem: Problem, gamma: float) -> list[Setting]:
+    """List gammas around the best single one, as far as the noise level varies."""
+    level = smooth(over_channels(problem.noise.variance), 3).flatten()
+    level = level[:: max(1, len(level) // 65536)].sort().values.sqrt()
+    low, high = level[len(level) // 20].item(), level[-1 - len(level) // 50].item()
+    typical = math.sqrt(problem.noise.total.item())
+    below = min(9, math.ceil(math.log(high / max(low, high / 64), _RATIO)))
+    above = min(4, math.ceil(math.log(max(high / typical, 1.01), _RATIO)))
+    return [gamma * _RATIO**k for k in range(-max(below, 1), above + 1)]
+
+
+def _blend(box: BlackBox, problem: Problem, candidates: list[Setting]) -> tuple[Response, Tensor]:
+    """Blend with a running softmax, so that one candidate is in memory at a time."""
+    temperature = _TEMPERATURE * smooth(over_channels(problem.noise.variance), _CELLS)
+    temperature += 1e-3 * temperature.mean() + tiny(temperature)
+    log_total = torch.full_like(temperature, -torch.inf)
+    blend = [problem.y.new_zeros(())] * 4
+    for setting in candidates:
+        chosen_by = respond(box, problem, [setting])
+        if any_true(~finite(chosen_by.optimism)):
+            continue
+        log_weight = -smooth(chosen_by.local_risk(problem), _CELLS) / temperature
+        log_total = torch.logaddexp(log_total, log_weight)
+        share = (log_weight - log_total).exp()
+        # Fresh signs score the blend: those that chose the weights would flatter it.
+        fresh = respond(box, problem, [setting], fit=chosen_by.fit, first_draw=problem.draws)
+        gamma = problem.y.new_full((), next(iter(named(setting).values())))
+        parts = (fresh.fit, fresh.optimism, fresh.passed, gamma)
+        blend = [old + share * (new - old) for old, new in zip(blend, parts, strict=True)]
+    return Response(*blend[:3]), blend[3]
+
+
+def vary_gamma(
+    box: BlackBox,
+    problem: Problem,
+    single: Response,
+    gammas: list[float],
+    candidates: list[Setting] | None,
+) -> tuple[Response, Tensor, list[bool]]:
+    """Return the response and gamma map of each item, and whether the blend won there."""
+    responses, gamma_maps, blended = [], [], []
+    for item, gamma in enumerate(gammas):
+        part, response = problem.take([item]), single.row(item)
+        gamma_map = torch.full_like(response.optimism, gamma)
+        wins = False
+        if part.noise.total.item() > 0:
+            blend, blend_map = _blend(box, part, candidates or _ladder(part, gamma))
+            before = raw_estimate(response, part)
+            gain = before - raw_estimate(blend, part)
+            if wins := any_true(gain > (1 - _CLEAR_GAIN) * before.maximum(0.1 * part.noise.total)):
+                response, gamma_map = blend, blend_map
+        responses.append(response)
+        gamma_maps.append(gamma_map)
+        blended.append(wins)
+    return Response.cat(responses), torch.cat(gamma_maps), blended

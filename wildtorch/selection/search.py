@@ -1,0 +1,93 @@
+"""A one-dimensional search in log gamma that finds its own range.
+
+Gammas lie on a fixed lattice of 24 to the octave, so that the items of a batch often ask for the
+same one and can share a call. Scores are risks in units of the noise variance: 1 is the score of
+doing nothing.
+"""
+
+import math
+
+PER_OCTAVE = 24
+_FIRST_STEP, _LONGEST_STEP = 6, 48
+_TIGHT = 16  # a parabola is trusted within a bracket this wide
+_FLAT = 2e-4
+_USELESS = 0.9
+_MOST = 48
+
+
+def gamma_at(point: int) -> float:
+    """Return the gamma of a lattice point."""
+    return float(2 ** (point / PER_OCTAVE))
+
+
+def nearest(gamma: float, step: int = 1) -> int:
+    """Return the multiple of `step` on the lattice that is nearest to `gamma`."""
+    return step * round(PER_OCTAVE * math.log2(gamma) / step)
+
+
+class Search:
+    """Proposes gammas for one item, starting from its noise level."""
+
+    def __init__(self, noise_level: float) -> None:
+        self.start = nearest(noise_level, _FIRST_STEP) if noise_level > 0 else nearest(1e-3)
+        # Gamma may follow the data's scale, ignore it, be on a 0-255 scale or be an inverse.
+        self._lowest = min(2 * self.start, self.start, nearest(0.01)) - 6 * PER_OCTAVE
+        self._highest = max(2 * self.start, self.start, 0) + 13 * PER_OCTAVE
+        self.scores: dict[int, float] = {}
+
+    def propose(self) -> int | None:
+        """Return the next point to score, or None when the search is over."""
+        if not self.scores:
+            return self.start
+        if len(self.scores) == 1:
+            return self.start + _FIRST_STEP
+        if len(self.scores) >= _MOST:
+            return None
+        best = min(self.scores, key=lambda point: (self.scores[point], abs(point - self.start)))
+        flat = not max(self.scores.values()) - self.scores[best] > _FLAT
+        point = None if flat else self._descend(best)
+        if point is None and (flat or self.scores[best] > _USELESS):
+            point = self._widen(self.scores[best])
+        return point
+
+    def _descend(self, best: int) -> int | None:
+        points = sorted(self.scores)
+        at = points.index(best)
+        if 0 < at < len(points) - 1:
+            return self._refine(*points[at - 1 : at + 2])
+        beside = points[1] if at == 0 else points[-2]
+        gap = abs(best - beside)
+        if gap == _LONGEST_STEP and self.scores[beside] - self.scores[best] < _FLAT:
+            return None
+        step = min(gap if len(points) == 2 else 2 * gap, _LONGEST_STEP)
+        point = best + (step if at else -step)
+        return point if self._lowest <= point <= self._highest else None
+
+    def _refine(self, left: int, best: int, right: int) -> int | None:
+        rise_left, rise_right = (self.scores[p] - self.scores[best] for p in (left, right))
+        near, far = best - left, right - best
+        if max(rise_left, rise_right) < _FLAT or near + far <= 2:
+            return None
+        split = best + round(0.4 * (far if far > near else -near))
+        if math.isinf(rise_left + rise_right):
+            return split if near + far > _FIRST_STEP else None
+        lean = (rise_left * far**2 - rise_right * near**2) / (rise_left * far + rise_right * near)
+        vertex = best + round(lean / 2)
+        if near + far <= _TIGHT:
+            settled = abs(vertex - best) <= 1 and min(near, far) < _FIRST_STEP
+            return None if settled or vertex in self.scores else vertex
+        if abs(vertex - best) >= 3 and vertex not in self.scores:
+            return vertex
+        reach = max(_FIRST_STEP - 1, max(near, far) // 4)
+        return best + (reach if far > near else -reach)
+
+    def _widen(self, least: float) -> int | None:
+        """Look further afield, on the sides where the curve has not clearly turned up."""
+        ends = ((max(self.scores), _LONGEST_STEP), (min(self.scores), -_LONGEST_STEP))
+        options = [
+            end + step
+            for end, step in ends
+            if self._lowest <= end + step <= self._highest
+            and self.scores[end] <= 1.3 * abs(least) + _FLAT
+        ]
+        return min(options, key=lambda point: abs(point - self.start), default=None)

@@ -1,0 +1,216 @@
+"""Which strength should this denoiser use?"""
+
+import warnings
+from dataclasses import replace
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from wildtorch.blackbox.box import BlackBox, black_box, require_finite
+from wildtorch.blackbox.call import Model, Setting
+from wildtorch.blackbox.guard import measuring
+from wildtorch.blackbox.physics import physics_of
+from wildtorch.checks import Sigma, check_positive
+from wildtorch.results import flatten_notes, join_notes
+from wildtorch.risk.estimate import pose, reporting_for
+from wildtorch.risk.leverage import corrected
+from wildtorch.risk.result import Risk, assess
+from wildtorch.risk.step import Problem, Response, raw_estimate, respond
+from wildtorch.selection.curves import Curve, Gammas, candidates_of, named, trace
+from wildtorch.selection.local import vary_gamma
+from wildtorch.selection.result import Selection
+from wildtorch.selection.sample import draw_sample
+from wildtorch.selection.scoring import ByEstimate, by_sample, by_wild_bound
+from wildtorch.tensors import per_item
+
+_PAPER_RHO = 1.15
+_LEVERAGE_ROUNDS = 6
+_BLEND_ALLOWANCE = 0.15  # of the MSE: the estimate takes the blending weights as fixed
+FIXED_RHO = "the bound is the paper's at the given rho, so it has no stated confidence"
+
+
+def _at_best(box: BlackBox, problem: Problem, curves: list[Curve]) -> Response:
+    return respond(box, problem, [curve.best for curve in curves])
+
+
+def _choose_on_tiles(
+    box: BlackBox, problem: Problem, candidates: list[Setting] | None
+) -> tuple[list[Curve], Response] | None:
+    """Search on a sample of tiles; None if there is none, or if the model does not take tiles."""
+    sample = draw_sample(problem) if box.physics is None else None
+    if sample is None:
+        return None
+    noise_vars = problem.noise.total.tolist()
+    try:
+        curves = trace(by_sample(box, sample), noise_vars, candidates)
+        best = [curve.best for curve in curves]
+    except Exception:  # a model bound to one size; any other fault shows again on whole images
+        return None
+    response = _at_best(box, problem, curves)
+    mse = raw_estimate(response, problem).maximum(0.05 * problem.noise.total)
+    matches = sample.matches(box, best, response.fit, mse)
+    if others := [item for item, local in enumerate(matches) if not local]:
+        del response
+        again = trace(
+            ByEstimate(box, problem.take(others)), [noise_vars[i] for i in others], candidates
+        )
+        for item, curve in zip(others, again, strict=True):
+            curves[item] = curve
+        response = _at_best(box, problem, curves)
+    return curves, response
+
+
+def choose(
+    box: BlackBox, problem: Problem, candidates: list[Setting] | None
+) -> tuple[Problem, list[Curve], Response]:
+    """Minimise the estimate; the problem comes back with any correction of its noise."""
+    if found := _choose_on_tiles(box, problem, candidates):
+        return problem, *found
+    for remaining in reversed(range(_LEVERAGE_ROUNDS)):
+        scorer = ByEstimate(box, problem)
+        curves = trace(scorer, problem.noise.total.tolist(), candidates)
+        response = scorer.response([curve.best for curve in curves])
+        if not remaining or not (better := corrected(problem, response)):
+            break
+        problem = better
+    return problem, curves, response
+
+
+def _with_fixed_rho(risk: Risk, paper_bound: Tensor, rho: float) -> Risk:
+    notes = join_notes(risk.item_warnings, ((FIXED_RHO,),) * len(paper_bound))
+    bound = paper_bound.maximum(risk.mse)
+    return replace(risk, bound=bound, rho=torch.full_like(bound, rho), item_warnings=notes)
+
+
+def _check_options(criterion: str, rho: float | None, local: bool, physics: Any) -> None:
+    if criterion not in ("estimate", "bound"):
+        raise ValueError(f"criterion must be 'estimate' or 'bound', not {criterion!r}")
+    if rho is not None and len(check_positive(rho, "rho")) > 1:
+        raise ValueError("select takes one rho; use refit for several")
+    if local and (criterion == "bound" or rho is not None or physics is not None):
+        raise ValueError("local=True does not combine with criterion='bound', rho= or physics")
+
+
+@measuring
+def select(
+    model: Model,
+    y: Tensor,
+    *,
+    gammas: Gammas = None,
+    sigma: Sigma = None,
+    criterion: Literal["estimate", "bound"] = "estimate",
+    rho: float | None = None,
+    local: bool = False,
+    generator: torch.Generator | None = None,
+    confidence: float = 0.95,
+    correlated: bool | None = None,
+    pilot: Tensor | None = None,
+    physics: Any = None,
+    peak: float = 1.0,
+    draws: int | None = None,
+    chunk_size: int | None = None,
+    batched_gamma: bool | None = None,
+) -> Selection:
+    """Choose a denoiser's strength for each item, from the noisy data alone.
+
+    Parameters
+    ----------
+    model
+        ``model(y, gamma) -> x``, with gamma a Python float. With `physics` it is
+        ``model(y, physics, gamma)``.
+    y
+        Noisy images (B, C, H, W), or other data (B, ...).
+    gammas
+        None searches over positive gammas of any scale. A list restricts the choice to its
+        values. A dictionary of lists is a grid, passed as ``model(y, **parameters)``.
+    criterion
+        ``"estimate"`` minimises the estimated MSE. ``"bound"`` is the paper's rule: the least
+        wild bound at `rho` (1.15 by default), with one pilot for all candidates.
+    rho
+        A fixed wild noise scale; the risk's bound is then the paper's at that scale.
+    local
+        Let gamma vary over each image, where that clearly lowers the estimate.
+    pilot
+        As in `estimate`. It is also the pilot of the paper's rule, which is otherwise the fit of
+        least estimated MSE.
+    batched_gamma
+        Whether the model takes a tensor of one gamma per item. Known of our models and of
+        deepinv's networks; a model can also declare it by an attribute of this name.
+    sigma, generator, confidence, correlated, physics, peak, draws, chunk_size
+        As in `estimate`.
+
+    Warns
+    -----
+    UserWarning
+        If the best value is at an edge, the curve is flat or some candidates failed.
+
+    Notes
+    -----
+    Large images are searched on a sample of tiles, after which the model is checked to be local.
+    The returned risk is always measured on the whole image.
+
+    Examples
+    --------
+    >>> import wildtorch as wt
+    >>> clean = torch.linspace(0, 1, 64).expand(1, 1, 64, 64)
+    >>> y = wt.simulate.gaussian(clean, 0.1, generator=torch.Generator().manual_seed(0))
+    >>> s = wt.select(wt.denoisers.tv, y)
+    >>> bool((s.denoised - clean).square().mean() < 0.1 * (y - clean).square().mean())
+    True
+    """
+    operator = physics_of(model, physics)
+    _check_options(criterion, rho, local, operator)
+    candidates = candidates_of(gammas)
+    problem = pose(
+        y, sigma=sigma, pilot=pilot, correlated=correlated, draws=draws, physics=operator,
+        generator=generator,
+    )  # fmt: skip
+    reporting = reporting_for(y, confidence, peak)
+    with black_box(
+        model, y, physics=physics, batched_gamma=batched_gamma, chunk_size=chunk_size
+    ) as box:
+        problem, curves, response = choose(box, problem, candidates)
+        if criterion == "bound" or rho is not None:
+            scale = _PAPER_RHO if rho is None else float(rho)
+            paper = by_wild_bound(box, problem, response.fit if pilot is None else pilot, scale)
+        if criterion == "bound":
+            curves = trace(paper, problem.noise.total.tolist(), candidates)
+            response = _at_best(box, problem, curves)
+        require_finite(response.optimism)
+
+        best = [curve.best for curve in curves]
+        params = {
+            name: problem.y.new_tensor([named(s)[name] for s in best]) for name in named(best[0])
+        }
+        gamma = params.get("gamma", next(iter(params.values())))
+        gamma_map = per_item(gamma, y)
+        if local:
+            response, gamma_map, blended = vary_gamma(
+                box, problem, response, gamma.tolist(), candidates
+            )
+        risk = assess(response, problem, reporting)
+        if local:
+            risk = replace(
+                risk, bound=risk.bound + _BLEND_ALLOWANCE * risk.mse * gamma.new_tensor(blended)
+            )
+        if rho is not None:
+            risk = _with_fixed_rho(risk, paper(list(range(len(y))), best), scale)
+        reconstruction = risk.denoised if operator is None else box.reconstruct(problem.y, best)
+
+    notes = tuple(curve.notes() for curve in curves)
+    for note in flatten_notes(notes):
+        warnings.warn(note, stacklevel=3)
+    return Selection(
+        gamma=gamma,
+        params=params,
+        risk=replace(risk, item_warnings=join_notes(risk.item_warnings, notes)),
+        gamma_map=gamma_map.expand_as(y),
+        reconstruction=reconstruction,
+        tried=tuple(
+            tuple(
+                named(s) | {"score": score} for s, score in zip(c.settings, c.scores, strict=True)
+            )
+            for c in curves
+        ),
+    )
