@@ -1,0 +1,104 @@
+"""Parse the command line, and turn any failure into one line."""
+
+import argparse
+import importlib
+import logging
+import math
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from wildtorch import __version__
+from wildtorch.cli.output import complain
+
+_MODEL_HELP = (
+    "pretrained, pnp, tv, tikhonov, ffdnet, a checkpoint file, deepinv:NAME[:WEIGHTS] or "
+    "package.module:factory"
+)
+
+
+def _positive(text: str) -> float:
+    if not 0 < float(text) < math.inf:
+        raise argparse.ArgumentTypeError(f"must be greater than zero, not {text}")
+    return float(text)
+
+
+def _probability(text: str) -> float:
+    if not 0 < float(text) < 1:
+        raise argparse.ArgumentTypeError(f"must lie strictly between 0 and 1, not {text}")
+    return float(text)
+
+
+def _parser() -> argparse.ArgumentParser:
+    common = argparse.ArgumentParser(add_help=False)
+    common.add_argument("--device", help="cpu, cuda, cuda:1 or mps (default: the best there is)")
+    common.add_argument("--seed", type=int, default=0, help="of the random signs (default: 0)")
+    common.add_argument("--force", action="store_true", help="overwrite existing outputs")
+
+    files = argparse.ArgumentParser(add_help=False, parents=[common])
+    add = files.add_argument
+    add("noisy", nargs="+", type=Path, metavar="NOISY", help="image files or folders")
+    add("--json", action="store_true", help="print one JSON object a line instead of a table")
+    add("--report", type=Path, metavar="PNG", help="also save a picture of the results")
+    add("--sigma", type=_positive, help="the noise's standard deviation, in the file's units")
+    add("--confidence", type=_probability, default=0.95, help="of the bound (default: 0.95)")
+    add("--peak", type=_positive, help="the value of white for the PSNR, in the file's units")
+    add(
+        "--correlated",
+        action=argparse.BooleanOptionalAction,
+        help="take the noise as correlated, or as independent (default: detect it)",
+    )
+
+    parser = argparse.ArgumentParser(
+        prog="wildtorch", description="Judge and tune denoisers from the noisy image alone."
+    )
+    parser.add_argument("--version", action="version", version=f"wildtorch {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    add = commands.add_parser(
+        "demo", parents=[common], help="see the estimate beside the truth"
+    ).add_argument
+    add(
+        "-o", "--output", type=Path, metavar="PNG", help="the picture (default: wildtorch-demo.png)"
+    )
+
+    add = commands.add_parser(
+        "denoise", parents=[files], help="denoise at the best strength"
+    ).add_argument
+    add(
+        "-o",
+        "--output",
+        required=True,
+        metavar="OUT",
+        help="a file, or a folder for several inputs",
+    )
+    add(
+        "--model", default="pretrained", metavar="SPEC", help=f"{_MODEL_HELP} (default: pretrained)"
+    )
+    add("--local", action="store_true", help="let gamma vary over the image")
+
+    add = commands.add_parser(
+        "evaluate", parents=[files], help="rank models on noisy images"
+    ).add_argument
+    add(
+        "--model", action="append", required=True, metavar="SPEC", help=f"repeatable: {_MODEL_HELP}"
+    )
+    add("--csv", type=Path, metavar="FILE", help="also save every row as CSV")
+    add("--clean", type=Path, metavar="PATH", help="a reference file, or a folder of references")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. The exit code is 0, 1 if anything failed, 2 for bad usage, 130 on Ctrl-C."""
+    args = _parser().parse_args(argv)
+    logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # a damaged file gets our one line
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        return importlib.import_module(f"wildtorch.cli.{args.command}").run(args)
+    except KeyboardInterrupt:
+        print("wildtorch: interrupted; finished files are kept", file=sys.stderr)
+        return 130
+    except Exception as error:
+        complain(error)
+        return 1
