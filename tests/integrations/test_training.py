@@ -1,0 +1,140 @@
+import os
+import sys
+
+import deepinv
+import lightning
+import pytest
+import torch
+from torch import distributed, nn
+from torch.testing import assert_close
+from torch.utils.data import DataLoader, TensorDataset
+
+import wildtorch as wt
+from tests.helpers import blur, free_port, mse, noisy
+from wildtorch.integrations import deepinv as for_deepinv
+from wildtorch.integrations.torchmetrics import WildMetric
+from wildtorch.risk import fixed
+
+
+def scored(model, batches):
+    metric = WildMetric(sync_on_compute=False)
+    for batch in batches:
+        metric.update(model, batch)
+    return metric.compute()
+
+
+def test_the_metric_tracks_the_truth_whatever_the_batches():
+    y, x = noisy(64, count=6)
+    found = scored(blur, y.split(4))
+    assert_close(found, scored(blur, y.flip(0).split(1)))
+    assert found["mse"].item() == pytest.approx(mse(blur(y), x).mean().item(), rel=0.15)
+    assert found["bound"] > found["mse"]
+
+
+def test_noise_is_estimated_once_across_epochs(monkeypatch):
+    calls, describe = [], fixed.describe_noise
+    monkeypatch.setattr(
+        fixed, "describe_noise", lambda *a, **k: calls.append(1) or describe(*a, **k)
+    )
+    metric, y, epochs = WildMetric(), noisy(32, count=3)[0], []
+    for _ in range(2):
+        metric.update(blur, y)
+        epochs.append(metric.compute())
+        metric.reset()
+    assert len(calls) == 3
+    assert_close(*epochs, rtol=0, atol=0)
+
+
+def test_version_1_state_loads():
+    metric = WildMetric()
+    state = {
+        "sums": torch.tensor([0.2, 40.0, 0.4]),
+        "images": torch.tensor(2),
+        "format_version": torch.tensor(1),
+    }
+    metric.load_state_dict(state)
+    metric.persistent(True)
+    assert_close(dict(metric.state_dict()), state)
+
+
+def _rank(rank, port):
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+    distributed.init_process_group("gloo", f"tcp://127.0.0.1:{port}", rank=rank, world_size=2)
+    torch.manual_seed(0)
+    net = nn.Sequential(nn.Conv2d(1, 1, 3, padding=1), nn.BatchNorm2d(1))
+    wrapped, y = nn.parallel.DistributedDataParallel(net), noisy(32, count=4)[0]
+    metric = WildMetric()
+    for item in y[:3].split(1) if rank else [y[3:]]:  # uneven, so any collective would hang
+        metric.update(wrapped, item)
+    assert_close(metric.compute(), scored(net, [y]))
+    assert wrapped.training
+    assert wrapped.require_forward_param_sync
+    wt.wild_loss(wrapped, y[2 * rank : 2 * rank + 2]).backward()
+    gradients = [None, None]
+    distributed.all_gather_object(gradients, net[0].weight.grad)
+    assert_close(*gradients)
+    distributed.destroy_process_group()
+
+
+def test_two_ranks_sum_rightly_under_ddp():
+    assert (
+        torch.multiprocessing.spawn(_rank, (free_port(),), nprocs=2) is None
+    )  # a rank's failure raises
+
+
+def test_in_lightning():
+    class Module(lightning.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.net, self.metric = nn.Conv2d(1, 1, 3, padding=1), WildMetric()
+
+        def training_step(self, y):
+            return wt.wild_loss(self.net, y)
+
+        def validation_step(self, y):
+            self.metric.update(self.net, y)
+
+        def on_validation_epoch_end(self):
+            self.log_dict(self.metric.compute())
+            self.metric.reset()
+
+        def configure_optimizers(self):
+            return torch.optim.SGD(self.parameters(), 0.1)
+
+    module, y = Module(), noisy(32, count=4)[0]
+    untrained = scored(module.net, [y])
+    trainer = lightning.Trainer(
+        accelerator="cpu",
+        max_epochs=2,
+        logger=False,
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+    )
+    trainer.fit(module, DataLoader(y, 2), DataLoader(y, 2))
+    assert_close(trainer.callback_metrics["mse"], scored(module.net, [y])["mse"])
+    assert trainer.callback_metrics["mse"] < untrained["mse"]
+
+
+def test_in_deepinvs_trainer():
+    y, x = noisy(64, count=4)
+    model = deepinv.models.ArtifactRemoval(
+        deepinv.models.DnCNN(1, 1, depth=3, nf=4, pretrained=None)
+    )
+    loader = DataLoader(TensorDataset(x, y), 2)
+    trainer = deepinv.Trainer(
+        model,
+        physics=deepinv.physics.Denoising(),
+        optimizer=torch.optim.Adam(model.parameters(), 1e-2),
+        train_dataloader=loader,
+        eval_dataloader=loader,
+        losses=for_deepinv.WildLoss(),
+        metrics=[for_deepinv.WildMetric(), deepinv.metric.PSNR()],
+        epochs=2,
+        device="cpu",
+        save_path=None,
+        verbose=False,
+        show_progress_bar=False,
+    )
+    trainer.train()
+    found = trainer.test(loader)
+    assert found["WildMetric"] == pytest.approx(found["PSNR"], abs=0.7)

@@ -1,0 +1,1 @@
+"""Adapters for other libraries; each is imported only when used."""
