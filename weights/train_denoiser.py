@@ -16,7 +16,7 @@ from training import export, fit, load_pictures, sample_crop
 
 from wildtorch.denoisers.gradient_step import GradientStep
 
-CROP, BATCH, MAX_SIGMA = 48, 6, 110 / 255
+BATCH, MAX_SIGMA = 6, 110 / 255
 GAIN = 10.0  # brings noise of 25/255 to the scale at which ELU bends
 CARRY = 2.0  # the gain of the channels that carry the image from head to tail
 
@@ -50,10 +50,10 @@ def build(channels: int) -> GradientStep:
     return model
 
 
-def batch_loss(model: GradientStep, pictures: list[Tensor], step: int) -> Tensor:
+def batch_loss(model: GradientStep, pictures: list[Tensor], crop: int, step: int) -> Tensor:
     """Return the MSE, weighted so that every noise level counts about equally."""
     rng = np.random.default_rng(step)
-    clean = torch.stack([sample_crop(pictures, CROP, rng) for _ in range(BATCH)])
+    clean = torch.stack([sample_crop(pictures, crop, rng) for _ in range(BATCH)])
     strata = (np.arange(BATCH) + rng.random(BATCH)) / BATCH
     sigma = torch.tensor(MAX_SIGMA * (0.35 * strata + 0.65 * strata**4)).float().view(-1, 1, 1, 1)
     noisy = clean + sigma * torch.from_numpy(rng.standard_normal(clean.shape, dtype=np.float32))
@@ -66,6 +66,7 @@ def main() -> None:
     parser.add_argument("-o", "--output", type=Path, required=True)
     parser.add_argument("--channels", type=int, choices=(1, 3), default=1)
     parser.add_argument("--steps", type=int, default=9000)
+    parser.add_argument("--crop", type=int, default=48)
     parser.add_argument("--lr", type=float, default=0.012)
     args = parser.parse_args()
     torch.set_flush_denormal(True)
@@ -74,7 +75,7 @@ def main() -> None:
     model = build(args.channels)
     fit(
         model,
-        lambda step: batch_loss(model, pictures, step),
+        lambda step: batch_loss(model, pictures, args.crop, step),
         lambda name: "original" in name,
         steps=args.steps,
         hold=min(2200, args.steps // 2),

@@ -15,17 +15,40 @@ from torch.nn import functional as F
 Pullback = Callable[[Tensor], Tensor]
 
 ACTIVATIONS = {"elu": nn.ELU, "softplus": nn.Softplus}
-STRIDE = 8
 
 
 def _adjoint(layer: nn.Module, v: Tensor) -> Tensor:
-    """Apply the transpose of a convolution layer."""
-    if isinstance(layer, nn.ConvTranspose2d):
-        return F.conv2d(v, layer.weight, stride=2)
+    """Apply the transpose of a 3x3 convolution."""
     assert isinstance(layer, nn.Conv2d)
-    if layer.stride == (2, 2):
-        return F.conv_transpose2d(v, layer.weight, stride=2)
     return F.conv2d(v, layer.weight.transpose(0, 1).flip(2, 3), padding=1)
+
+
+def _halve(layer: nn.Conv2d, x: Tensor) -> tuple[Tensor, Pullback]:
+    """Downsample; an odd side repeats its last line.
+
+    Padding features here, and not the image, keeps the border as it was in training.
+    """
+    odd = [(dim, x.shape[dim]) for dim in (2, 3) if x.shape[dim] % 2]
+
+    def pullback(v: Tensor) -> Tensor:
+        v = F.conv_transpose2d(v, layer.weight, stride=2)
+        for dim, size in odd:
+            v.narrow(dim, size - 1, 1).add_(v.narrow(dim, size, 1))
+            v = v.narrow(dim, 0, size)
+        return v
+
+    padded = F.pad(x, (0, x.shape[3] % 2, 0, x.shape[2] % 2), mode="replicate") if odd else x
+    return layer(padded), pullback
+
+
+def _double(layer: nn.ConvTranspose2d, x: Tensor, size: Sequence[int]) -> tuple[Tensor, Pullback]:
+    """Upsample to `size`, dropping the line that `_halve` added."""
+    pads = (0, size[1] % 2, 0, size[0] % 2)
+
+    def pullback(v: Tensor) -> Tensor:
+        return F.conv2d(F.pad(v, pads) if any(pads) else v, layer.weight, stride=2)
+
+    return layer(x).narrow(2, 0, size[0]).narrow(3, 0, size[1]), pullback
 
 
 def _conv(channels_in: int, channels_out: int) -> nn.Conv2d:
@@ -53,15 +76,19 @@ class _Block(nn.Module):
         return x + second(hidden), pullback
 
 
-def _run(stage: nn.Module, x: Tensor) -> tuple[Tensor, Pullback]:
+def _run(stage: nn.Module, x: Tensor, size: Sequence[int] = ()) -> tuple[Tensor, Pullback]:
     """Run a layer or a sequence of layers, and return the pullback with the output."""
     if isinstance(stage, _Block):
         return stage.forward(x)
+    if isinstance(stage, nn.ConvTranspose2d):
+        return _double(stage, x, size)
+    if isinstance(stage, nn.Conv2d) and stage.stride == (2, 2):
+        return _halve(stage, x)
     if not isinstance(stage, nn.Sequential):
         return stage(x), lambda v: _adjoint(stage, v)
     steps = []
     for layer in stage:
-        x, step = _run(layer, x)
+        x, step = _run(layer, x, size)
         steps.append(step)
 
     def pullback(v: Tensor) -> Tensor:
@@ -73,7 +100,7 @@ def _run(stage: nn.Module, x: Tensor) -> tuple[Tensor, Pullback]:
 
 
 class DRUNet(nn.Module):
-    """The four-scale residual U-Net of Zhang et al. (2021), for sides that are multiples of 8."""
+    """The four-scale residual U-Net of Zhang et al. (2021), for images of any size."""
 
     def __init__(self, channels: int, widths: Sequence[int], blocks: int, activation: str) -> None:
         super().__init__()
@@ -107,7 +134,7 @@ class DRUNet(nn.Module):
             downs.append(step)
         h, body = _run(self.m_body, h)
         for stage in (self.m_up3, self.m_up2, self.m_up1, self.m_tail):
-            h, step = _run(stage, h + skips.pop())
+            h, step = _run(stage, h + skips.pop(), skips[-1].shape[2:] if skips else ())
             ups.append(step)
 
         def pullback(v: Tensor) -> Tensor:

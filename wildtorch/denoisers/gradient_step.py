@@ -4,10 +4,9 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional as F
 
 from wildtorch import bundled
-from wildtorch.denoisers.drunet import ACTIVATIONS, STRIDE, DRUNet
+from wildtorch.denoisers.drunet import ACTIVATIONS, DRUNet
 from wildtorch.tensors import strength
 
 
@@ -58,14 +57,10 @@ class GradientStep(nn.Module):
             )
         if not x.is_floating_point():
             raise TypeError(f"the image is {x.dtype}; convert it with .float() and scale to 0..1")
-        height, width = x.shape[-2:]
-        below, right = -height % STRIDE, -width % STRIDE
         inner = x.to(self.net.m_head.weight.dtype)
-        mode = "reflect" if min(height, width) >= STRIDE else "replicate"
-        padded = F.pad(inner, (0, right, 0, below), mode=mode) if below or right else inner
-        output, pullback = self.net(padded, strength(gamma, inner))
-        residual = padded - output
-        gradient = _fold(_fold(residual - pullback(residual), 2, height, mode), 3, width, mode)
+        output, pullback = self.net(inner, strength(gamma, inner))
+        residual = inner - output
+        gradient = residual - pullback(residual)
         wide = torch.promote_types(x.dtype, torch.float32)
         return residual.to(wide).square().sum((1, 2, 3)) / 2, gradient.to(x.dtype).contiguous()
 
@@ -89,16 +84,3 @@ def pretrained(channels: int = 1) -> GradientStep:
         raise ValueError(f"channels must be 1 (grey) or 3 (colour), not {channels!r}")
     net = bundled.load(lambda: GradientStep(channels), "gray" if channels == 1 else "color")
     return net.requires_grad_(False)
-
-
-def _fold(v: Tensor, dim: int, size: int, mode: str) -> Tensor:
-    """Apply the transpose of padding, so that the step is an exact gradient at every size."""
-    extra = v.shape[dim] - size
-    if extra == 0:
-        return v
-    kept, margin = v.narrow(dim, 0, size).clone(), v.narrow(dim, size, extra)
-    if mode == "reflect":
-        kept.narrow(dim, size - 1 - extra, extra).add_(margin.flip(dim))
-    else:
-        kept.narrow(dim, size - 1, 1).add_(margin.sum(dim, keepdim=True))
-    return kept
