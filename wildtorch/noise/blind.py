@@ -7,14 +7,17 @@ from torch import Tensor
 
 from wildtorch.blackbox.guard import measuring
 from wildtorch.checks import Sigma, check_data, check_like, check_sigma
-from wildtorch.noise.clipping import with_clipping
+from wildtorch.noise.clipping import CLIPPED, with_clipping
 from wildtorch.noise.description import Noise
 from wildtorch.noise.generic import generic_noise, masked_noise
-from wildtorch.noise.image import LEAST_SIDE, image_noise, is_image
+from wildtorch.noise.image import CORRELATED, HEAVY_TAILS, LEAST_SIDE, image_noise, is_image
+from wildtorch.noise.outliers import outliers
 from wildtorch.tensors import box_mean, mean, per_item, tiny
 
 _PILOT_DOUBT = 0.1
-_HEAVY = 0.045  # the slack above which the network has seen heavy tails or correlation
+_HEAVY = 0.04  # the slack above which the network has seen heavy tails or correlation
+
+SIGMA_UNUSED = "sigma does not describe such noise, so its level was read from the image instead"
 
 
 def _known_level(y: Tensor, sigma: Tensor, correlated: bool | None) -> Noise:
@@ -22,7 +25,13 @@ def _known_level(y: Tensor, sigma: Tensor, correlated: bool | None) -> Noise:
     noise = Noise.of_variance(sigma.square(), 0.0)
     if not is_image(y):
         return noise
-    seen = image_noise(y, correlated)
+    seen = _blind(y, correlated)
+    unfit = [CLIPPED in notes or HEAVY_TAILS in notes for notes in seen.notes]
+    if any(unfit) and len(y) > 1:
+        parts = zip(y.split(1), sigma.split(1), strict=True)
+        return Noise.cat([_known_level(*part, correlated) for part in parts])
+    if any(unfit):
+        return replace(seen, notes=((*seen.notes[0], SIGMA_UNUSED),))
     # A non-Gaussian law needs each pixel's own weight, which a standard deviation cannot give.
     unusual = seen.slack > _HEAVY
     dims = (-2, -1)
@@ -37,6 +46,22 @@ def _known_level(y: Tensor, sigma: Tensor, correlated: bool | None) -> Noise:
         spectrum=seen.spectrum,
         notes=seen.notes,
     )
+
+
+def _blind(y: Tensor, correlated: bool | None) -> Noise:
+    """Read an image's noise; where its tails are very heavy, read it again without outliers."""
+    noise = image_noise(y, correlated)
+    heavy = [HEAVY_TAILS in notes and CORRELATED not in notes for notes in noise.notes]
+    if not any(heavy):
+        return with_clipping(noise, y)
+    if len(y) > 1:
+        return Noise.cat([_blind(item, correlated) for item in y.split(1)])
+    notes, known = noise.notes, outliers(y)
+    del noise
+    rest = y - known
+    noise = with_clipping(image_noise(rest, False), rest)
+    noise.variance.mul_(known == 0)
+    return replace(noise, bias=known if noise.bias is None else known + noise.bias, notes=notes)
 
 
 def describe_noise(
@@ -66,7 +91,7 @@ def describe_noise(
         return replace(Noise.of_variance(variance, _PILOT_DOUBT), energy=energy)
     if observed is not None:
         return masked_noise(y, observed)
-    return with_clipping(image_noise(y, correlated), y) if is_image(y) else generic_noise(y)
+    return _blind(y, correlated) if is_image(y) else generic_noise(y)
 
 
 @measuring

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from wildtorch.noise.blocks import BANDS
-from wildtorch.tensors import mean, take
+from wildtorch.tensors import inner, mean, take
 
 
 @dataclass(frozen=True)
@@ -15,12 +15,12 @@ class Noise:
     """The noise ``w`` of a batch ``y``."""
 
     variance: Tensor  # like y: the weight of each entry in Stein's identity
-    energy: Tensor  # the expected w^2; like y, or one channel for all
+    energy: Tensor  # the expected (w - bias)^2; like y, or one channel for all
     doubt: Tensor  # (B,): the standard error of the mean of `energy`
     slack: Tensor  # (B,): the relative standard error that `variance` gives an optimism
     notes: tuple[tuple[str, ...], ...]  # warnings, by item
     spectrum: Tensor | None = None  # (B, C, 25) band powers of mean 1; None if independent
-    bias: Tensor | None = None  # like y: the mean of w, which clipping moves off zero
+    bias: Tensor | None = None  # like y: the known part of w, from clipping and outliers
     unverified: bool = False  # some item has no structure to tell signal from noise by
 
     @classmethod
@@ -33,8 +33,13 @@ class Noise:
 
     @property
     def total(self) -> Tensor:
-        """Return the expected ``|w|^2``, (B,)."""
+        """Return the expected ``|w - bias|^2``, (B,)."""
         return mean(self.energy)
+
+    @property
+    def mean_square(self) -> Tensor:
+        """Return the expected ``|w|^2``, (B,)."""
+        return self.total if self.bias is None else self.total + inner(self.bias, self.bias)
 
     def mapped(self, on_maps: Callable[[Tensor], Tensor], rows: Sequence[int]) -> "Noise":
         """Apply `on_maps` to the maps, and take `rows` of all that is kept by item."""

@@ -9,6 +9,7 @@ from torch import Tensor
 from wildtorch import bundled
 from wildtorch.blackbox.chunks import fitting
 from wildtorch.noise.blocks import BANDS, SIDE, Basis, from_blocks, to_blocks
+from wildtorch.noise.camera import with_camera_gain
 from wildtorch.noise.description import Noise
 from wildtorch.noise.network import (
     NoiseNet,
@@ -25,8 +26,8 @@ LEAST_SIDE = 16
 _STRIP_PIXELS = 2**20
 _CORRELATED_ODDS = 1.0  # log odds; a false alarm takes texture for noise, so it must be clear
 _UNSURE_ODDS = -1.0
-# Relative errors of the optimism, set on the tuning pictures of benchmarks/scoreboard.py.
-_SLACK_INDEPENDENT, _SLACK_TAILS, _SLACK_CORRELATED = 0.02, 0.3, 0.2
+# Set on the tuning pictures of the scoreboard; a slack is a relative error of the optimism.
+_SLACK_INDEPENDENT, _SLACK_TAILS, _SLACK_CORRELATED = 0.02, 0.2, 0.2
 
 CORRELATED = (
     "the noise is correlated, so its coarse part cannot be told from the picture and is "
@@ -36,7 +37,10 @@ UNSURE = (
     "the noise may be correlated, but was taken as independent; if it is, the MSE is "
     "underestimated: pass correlated=True"
 )
-HEAVY_TAILS = "the noise has very heavy tails, so a few pixels decide the MSE; the bound is widened"
+HEAVY_TAILS = (
+    "the noise has very heavy tails; isolated extreme pixels were counted as noise, which is wrong "
+    "if the picture itself has such points"
+)
 
 
 @functools.cache
@@ -91,6 +95,9 @@ def _read_planes(y: Tensor, planes: int, correlated: bool | None) -> Noise:
         variance.narrow(2, top, rows).copy_(from_blocks(weights, rows, width))
         spread = expected.view(*expected.shape, 1, 1).expand(-1, -1, -1, -1, SIDE**2)
         energy.narrow(2, top, rows).copy_(from_blocks(spread, rows, width))
+
+    # Both have the same mean in expectation, and the energy is known much better.
+    variance *= per_item(mean(energy) / mean(variance).clamp(min=tiny(y)), y)
 
     tails = mean(reading.pixel.select(-1, 2) * reading.energy) / mean(reading.energy)
     slack = _SLACK_INDEPENDENT + _SLACK_TAILS * tails + _SLACK_CORRELATED * coloured
@@ -159,7 +166,7 @@ def image_noise(y: Tensor, correlated: bool | None) -> Noise:
         red, green, blue = y.unbind(1)
         grey = flags(((red == green) & (green == blue)).flatten(1).all(1))
         if correlated is False or not any(grey):
-            return _read_planes(y, 1, correlated)
+            return with_camera_gain(_read_planes(y, 1, correlated))
         if all(grey):
             return _read_grey_as_colour(y, correlated)
     return Noise.cat([image_noise(take(y, [i]), correlated) for i in range(len(y))])

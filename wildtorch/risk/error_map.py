@@ -23,10 +23,10 @@ def smooth(x: Tensor, cells: int) -> Tensor:
 def error_map(response: Response, local_risk: Tensor, mse: Tensor) -> Tensor:
     """Return a map that is nowhere negative and has mean `mse`.
 
-    The noise that gets through is sharp but misses the bias. The local estimate has both, but is
-    so noisy that only its broad trend is used.
+    The optimism, which is the error of an ideal denoiser, is sharp but misses any other bias. The
+    local estimate has it all, but is so noisy that only its broad trend is used.
     """
-    sharp = smooth(response.passed, 1)
-    combined = (sharp + smooth(local_risk - response.passed, 5)).clamp_(min=0)
+    sharp = smooth(response.optimism, 1).clamp_(min=0)
+    combined = sharp + smooth(local_risk - response.optimism, 7)
     combined = torch.maximum(combined, sharp / 2) + tiny(sharp) ** 0.5
     return combined * per_item(mse / mean(combined), combined)

@@ -14,7 +14,9 @@ from wildtorch.risk.step import Problem, Response, over_channels
 from wildtorch.tensors import flags, inner, mean, tiny
 
 _FEW_ENTRIES = 64 * 64
-_DOUBT_SCALE = 1.5  # set on the tuning pictures of benchmarks/scoreboard.py
+_DOUBT_SCALE = 1.4  # set on the tuning pictures of the scoreboard
+_WEAK_DOUBT, _ROUGH_SPREAD = 0.05, 0.4  # of the noise energy, and of the MSE
+_ROUGH_SLACK = 0.2  # that of correlated noise, which has its own warning
 
 NO_NOISE = "there is no noise to measure: the data are constant or sigma is 0"
 FEW_PIXELS = "too few pixels for a tight estimate; the bound is wide"
@@ -22,6 +24,7 @@ WEAK_NOISE = (
     "the noise is too weak to tell from the picture's own texture; the estimate is rough and the "
     "bound is widened: pass sigma= if you know it"
 )
+ROUGH = "the error is small next to the uncertainty of the noise, so mse is rough; use the bound"
 BELOW_RESOLUTION = (
     "the error is too small to resolve against the noise, so mse is only a floor; use the bound"
 )
@@ -119,12 +122,15 @@ def assess(response: Response, problem: Problem, reporting: Reporting) -> Risk:
 
     noisy = total > 0
     few = count < _FEW_ENTRIES
-    noise_var = total if noise.bias is None else total + inner(noise.bias, noise.bias)
+    unexplained = noisy & (noise.slack < _ROUGH_SLACK) & (not few)
+    weak, floored = unexplained & (noise.doubt > _WEAK_DOUBT * total), noisy & (raw < 0.5 * mse)
+    noise_var = noise.mean_square
     notes = notes_where(
         (flags(~noisy), NO_NOISE),
         (flags(noisy & few), FEW_PIXELS),
-        (flags(noisy & (level > 0.2 * mse) & (noise.doubt > 0.03 * total) & (not few)), WEAK_NOISE),
-        (flags(noisy & (raw < 0.5 * mse)), BELOW_RESOLUTION),
+        (flags(weak), WEAK_NOISE),
+        (flags(floored), BELOW_RESOLUTION),
+        (flags(unexplained & ~weak & ~floored & (spread > _ROUGH_SPREAD * mse)), ROUGH),
         (flags(noisy & (mse > 4 * noise_var)), HARMFUL),
     )
     return Risk(

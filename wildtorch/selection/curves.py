@@ -47,26 +47,30 @@ class Curve:
     noise_var: float
     settings: list[Setting] = field(default_factory=list)
     scores: list[float] = field(default_factory=list)
+    chosen: int | None = None  # overrules the scores, some of which may be rough
 
     def add(self, setting: Setting, score: float) -> None:
         """Record one candidate."""
         self.settings.append(setting)
         self.scores.append(score if math.isfinite(score) else math.inf)
 
-    def _is_flat(self) -> bool:
+    def is_flat(self) -> bool:
+        """Tell whether the candidates that worked all score alike."""
         scores = [score for score in self.scores if score < math.inf]
         return len(scores) > 1 and max(scores) - min(scores) <= _FLAT * self.noise_var
 
     @property
     def best(self) -> Setting:
         """Return the setting of least score; on a flat curve, the first that worked."""
+        if self.chosen is not None:
+            return self.settings[self.chosen]
         least = min(self.scores)
         if least == math.inf:
             raise ValueError(
                 f"the model returned NaN or infinite values at {describe(self.settings[0])} and "
                 "at every other candidate; check the model, or pass gammas= where it works"
             )
-        limit = least + _FLAT * self.noise_var * self._is_flat()
+        limit = least + _FLAT * self.noise_var * self.is_flat()
         return next(
             s for s, score in zip(self.settings, self.scores, strict=True) if score <= limit
         )
@@ -82,7 +86,7 @@ class Curve:
                 f"the model failed or returned NaN at {describe(failed[0])}; such candidates were "
                 "left out: pass gammas= to narrow the search"
             )
-        if self._is_flat():
+        if self.is_flat():
             return (*notes, FLAT)
         for name, value in named(self.best).items():
             tried = [named(setting)[name] for setting in self.settings]

@@ -14,7 +14,7 @@ from wildtorch.selection.curves import named
 from wildtorch.tensors import any_true, tiny
 
 _CELLS = 5
-_TEMPERATURE = 0.01  # of the local noise variance
+_TEMPERATURE = 0.02  # of the local noise variance
 _RATIO = math.sqrt(2)
 _CLEAR_GAIN = 0.92
 

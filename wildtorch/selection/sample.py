@@ -14,10 +14,8 @@ from wildtorch.wild.signs import subkeys
 
 TILE = 64
 _SCORED_MARGIN, _CHECKED_MARGIN = 4, 16
-_LEAST_TILES, _MOST_TILES = 24, 96
-_LEAST_SAVING = 2
-_CHECK_EVERY = 3
-_MISMATCH = 0.03  # of the MSE
+_CHECK_EVERY = 2
+_MISMATCH = 0.08  # of the MSE
 
 
 @dataclass(frozen=True)
@@ -59,20 +57,18 @@ def _cut(x: Tensor, corners: list[tuple[int, int, int]]) -> Tensor:
     return torch.stack([x[i, :, top : top + TILE, left : left + TILE] for i, top, left in corners])
 
 
-def draw_sample(problem: Problem) -> Sample | None:
-    """Pick tiles across the range of noise and detail; None if the images are too small to gain.
+def tile_count(y: Tensor) -> int:
+    """Count the whole tiles of one image; 0 for other data."""
+    return (y.shape[2] // TILE) * (y.shape[3] // TILE) if y.ndim == 4 else 0
+
+
+def draw_sample(problem: Problem, count: int) -> Sample:
+    """Pick `count` tiles of each image, across its range of noise and detail.
 
     Tiles are ordered by noise level and then by detail, and taken at equal steps of their
     importance. Weights undo the unequal chances.
     """
-    y = problem.y
-    if y.ndim != 4:
-        return None
-    down, across = y.shape[2] // TILE, y.shape[3] // TILE
-    count = min(max(down * across // 20, _LEAST_TILES), _MOST_TILES)
-    if down * across < _LEAST_SAVING * count:
-        return None
-
+    y, across = problem.y, problem.y.shape[3] // TILE
     noise = F.avg_pool2d(over_channels(problem.noise.energy), TILE).flatten(1)
     noise = noise / noise.mean(1, keepdim=True).clamp(min=tiny(y))
     coarse = over_channels(F.avg_pool2d(y, 4))

@@ -67,6 +67,6 @@ def by_wild_bound(box: BlackBox, problem: Problem, pilot: Tensor, rho: float) ->
             box, fit, take(residual, items), scales, part.draws, signs, items=part.items,
             settings=settings,
         )  # fmt: skip
-        return mean((part.y - fit).square()) + 2 * mean(optimism) - part.noise.total
+        return mean((part.y - fit).square()) + 2 * mean(optimism) - part.noise.mean_square
 
     return score

@@ -6,6 +6,7 @@ doing nothing.
 """
 
 import math
+from collections.abc import Sequence
 
 PER_OCTAVE = 24
 _FIRST_STEP, _LONGEST_STEP = 6, 48
@@ -23,6 +24,17 @@ def gamma_at(point: int) -> float:
 def nearest(gamma: float, step: int = 1) -> int:
     """Return the multiple of `step` on the lattice that is nearest to `gamma`."""
     return step * round(PER_OCTAVE * math.log2(gamma) / step)
+
+
+def vertex(points: Sequence[tuple[float, float]]) -> float:
+    """Return the minimum of the parabola through three points in order, or the lowest point."""
+    (left, at_left), (middle, at_middle), (right, at_right) = points
+    near, far = middle - left, right - middle
+    rise_left, rise_right = at_left - at_middle, at_right - at_middle
+    bend = rise_left * far + rise_right * near
+    if bend <= 0:
+        return min(points, key=lambda point: point[1])[0]
+    return middle + (rise_left * far**2 - rise_right * near**2) / (2 * bend)
 
 
 class Search:
@@ -71,13 +83,12 @@ class Search:
         split = best + round(0.4 * (far if far > near else -near))
         if math.isinf(rise_left + rise_right):
             return split if near + far > _FIRST_STEP else None
-        lean = (rise_left * far**2 - rise_right * near**2) / (rise_left * far + rise_right * near)
-        vertex = best + round(lean / 2)
+        lowest = round(vertex([(point, self.scores[point]) for point in (left, best, right)]))
         if near + far <= _TIGHT:
-            settled = abs(vertex - best) <= 1 and min(near, far) < _FIRST_STEP
-            return None if settled or vertex in self.scores else vertex
-        if abs(vertex - best) >= 3 and vertex not in self.scores:
-            return vertex
+            settled = abs(lowest - best) <= 1 and min(near, far) < _FIRST_STEP
+            return None if settled or lowest in self.scores else lowest
+        if abs(lowest - best) >= 3 and lowest not in self.scores:
+            return lowest
         reach = max(_FIRST_STEP - 1, max(near, far) // 4)
         return best + (reach if far > near else -reach)
 

@@ -7,74 +7,25 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from wildtorch.blackbox.box import BlackBox, black_box, require_finite
-from wildtorch.blackbox.call import Model, Setting
+from wildtorch.blackbox.box import black_box, require_finite
+from wildtorch.blackbox.call import Model
 from wildtorch.blackbox.guard import measuring
 from wildtorch.blackbox.physics import physics_of
 from wildtorch.checks import Sigma, check_positive
 from wildtorch.results import flatten_notes, join_notes
 from wildtorch.risk.estimate import pose, reporting_for
-from wildtorch.risk.leverage import corrected
 from wildtorch.risk.result import Risk, assess
-from wildtorch.risk.step import Problem, Response, raw_estimate, respond
-from wildtorch.selection.curves import Curve, Gammas, candidates_of, named, trace
+from wildtorch.risk.step import respond
+from wildtorch.selection.choose import choose
+from wildtorch.selection.curves import Gammas, candidates_of, named, trace
 from wildtorch.selection.local import vary_gamma
 from wildtorch.selection.result import Selection
-from wildtorch.selection.sample import draw_sample
-from wildtorch.selection.scoring import ByEstimate, by_sample, by_wild_bound
+from wildtorch.selection.scoring import by_wild_bound
 from wildtorch.tensors import per_item
 
 _PAPER_RHO = 1.15
-_LEVERAGE_ROUNDS = 6
 _BLEND_ALLOWANCE = 0.15  # of the MSE: the estimate takes the blending weights as fixed
 FIXED_RHO = "the bound is the paper's at the given rho, so it has no stated confidence"
-
-
-def _at_best(box: BlackBox, problem: Problem, curves: list[Curve]) -> Response:
-    return respond(box, problem, [curve.best for curve in curves])
-
-
-def _choose_on_tiles(
-    box: BlackBox, problem: Problem, candidates: list[Setting] | None
-) -> tuple[list[Curve], Response] | None:
-    """Search on a sample of tiles; None if there is none, or if the model does not take tiles."""
-    sample = draw_sample(problem) if box.physics is None else None
-    if sample is None:
-        return None
-    noise_vars = problem.noise.total.tolist()
-    try:
-        curves = trace(by_sample(box, sample), noise_vars, candidates)
-        best = [curve.best for curve in curves]
-    except Exception:  # a model bound to one size; any other fault shows again on whole images
-        return None
-    response = _at_best(box, problem, curves)
-    mse = raw_estimate(response, problem).maximum(0.05 * problem.noise.total)
-    matches = sample.matches(box, best, response.fit, mse)
-    if others := [item for item, local in enumerate(matches) if not local]:
-        del response
-        again = trace(
-            ByEstimate(box, problem.take(others)), [noise_vars[i] for i in others], candidates
-        )
-        for item, curve in zip(others, again, strict=True):
-            curves[item] = curve
-        response = _at_best(box, problem, curves)
-    return curves, response
-
-
-def choose(
-    box: BlackBox, problem: Problem, candidates: list[Setting] | None
-) -> tuple[Problem, list[Curve], Response]:
-    """Minimise the estimate; the problem comes back with any correction of its noise."""
-    if found := _choose_on_tiles(box, problem, candidates):
-        return problem, *found
-    for remaining in reversed(range(_LEVERAGE_ROUNDS)):
-        scorer = ByEstimate(box, problem)
-        curves = trace(scorer, problem.noise.total.tolist(), candidates)
-        response = scorer.response([curve.best for curve in curves])
-        if not remaining or not (better := corrected(problem, response)):
-            break
-        problem = better
-    return problem, curves, response
 
 
 def _with_fixed_rho(risk: Risk, paper_bound: Tensor, rho: float) -> Risk:
@@ -176,7 +127,7 @@ def select(
             paper = by_wild_bound(box, problem, response.fit if pilot is None else pilot, scale)
         if criterion == "bound":
             curves = trace(paper, problem.noise.total.tolist(), candidates)
-            response = _at_best(box, problem, curves)
+            response = respond(box, problem, [curve.best for curve in curves])
         require_finite(response.optimism)
 
         best = [curve.best for curve in curves]

@@ -200,7 +200,7 @@ def certify(
         noise_var = blind.total.minimum(mean(residual.square()))
         source = "the mean square of y - pilot, or the blind estimate where that is less"
     else:
-        noise_var, source = blind.total, "the blind noise estimate"
+        noise_var, source = blind.mean_square, "the blind noise estimate"
     noise_max = residual.flatten(1).abs().amax(1)
     root_n = math.sqrt(data.numel() // len(data))
 
