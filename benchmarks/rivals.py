@@ -1,0 +1,125 @@
+"""Other ways to choose gamma, each through its own library.
+
+Every rival that searches starts at the oracle's gamma and walks downhill on its own score, so it
+is never hurt by a coarse grid or by a false minimum far away. Ours gets no such help.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import deepinv
+import numpy as np
+import torch
+from common import Denoiser, minimise, seeded
+from skimage.restoration import calibrate_denoiser
+from torch import Tensor
+
+import wildtorch as wt
+
+Score = Callable[[float], float]
+_IDENTITY = deepinv.physics.Denoising()
+_R2R_ALPHA = 0.1
+_SHOT = 0.8  # the default of wildtorch.simulate.poisson_gaussian
+
+
+def sure(make_loss: Callable[..., Any], model: Denoiser, y: Tensor) -> Score:
+    """Score by one of deepinv's SURE losses, with the same probe for every gamma."""
+
+    def score(gamma: float) -> float:
+        loss = make_loss(rng=seeded("sure"))
+        return loss(
+            y=y, x_net=model(y, gamma), physics=_IDENTITY, model=lambda u, _: model(u, gamma)
+        ).item()
+
+    return score
+
+
+def gaussian_sure(model: Denoiser, y: Tensor, sigma: float, tau: float) -> Score:
+    return sure(lambda rng: deepinv.loss.SureGaussianLoss(sigma, tau=tau, rng=rng), model, y)
+
+
+def r2r(model: Denoiser, y: Tensor, sigma: float) -> Score:
+    loss = deepinv.loss.R2RLoss(noise_model=deepinv.physics.GaussianNoise(sigma), alpha=_R2R_ALPHA)
+
+    def score(gamma: float) -> float:
+        wrapped = loss.adapt_model(lambda u, _: model(u, gamma)).train()
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(0)
+            x_net = wrapped(y, _IDENTITY, update_parameters=True)
+        return loss(x_net=x_net, y=y, physics=_IDENTITY, model=wrapped).item()
+
+    return score
+
+
+def calibration_losses(model: Denoiser, y: Tensor, gammas: list[float], exact: bool) -> list[float]:
+    """Return the J-invariant losses of `calibrate_denoiser`; `exact` uses all 16 masks."""
+
+    def on_array(image: np.ndarray, gamma: float, channel_axis: int | None = None) -> np.ndarray:
+        x = torch.from_numpy(np.atleast_3d(image)).permute(2, 0, 1)[None].contiguous().to(y)
+        return model(x, gamma)[0].permute(1, 2, 0).cpu().numpy().reshape(image.shape)
+
+    grid: dict[str, list[Any]] = {"gamma": gammas} | (
+        {"channel_axis": [-1]} if y.shape[1] > 1 else {}
+    )
+    image = y[0].permute(1, 2, 0).squeeze(2).cpu().numpy()
+    return calibrate_denoiser(image, on_array, grid, approximate_loss=not exact, extra_output=True)[
+        1
+    ][1]
+
+
+def paper_rule(model: Denoiser, y: Tensor, pilot: Tensor, rho: float) -> Score:
+    def score(gamma: float) -> float:
+        refit = wt.refit(
+            lambda u: model(u, gamma), y, rho=rho, draws=1, pilot=pilot, generator=seeded("paper")
+        )
+        return refit.mse_bound(0.0).item()
+
+    return score
+
+
+def choices(
+    model: Denoiser,
+    y: Tensor,
+    clean: Tensor,
+    pilot: Tensor,
+    *,
+    noise: str,
+    level: float,
+    best: float,
+    is_network: bool,
+) -> dict[str, tuple[float, float | None]]:
+    """Return each rival's gamma, and its estimate of the MSE if it gives one.
+
+    `clean` and `level` serve only the rivals that are told the true noise.
+    """
+    told = level if noise not in ("clipped", "real") else (y - clean).square().mean().sqrt().item()
+    sigmas = {
+        "true sigma": told,
+        "patch sigma": deepinv.models.PatchCovarianceNoiseEstimator()(y).item(),
+        "wavelet sigma": deepinv.models.WaveletNoiseEstimator()(y).item(),
+    }
+    estimating = {
+        f"SURE, {name}": gaussian_sure(model, y, s, 0.1 * told) for name, s in sigmas.items()
+    }
+    exact = not is_network and noise != "real" and y.shape[1] == 1  # it takes 16 times as long
+    scoring: dict[str, Score] = {
+        "calibrate_denoiser": lambda g: calibration_losses(model, y, [g], exact)[0]
+    }
+    if noise == "poisson":
+        gain, read = _SHOT * level**2 / clean.mean().item(), (1 - _SHOT) ** 0.5 * level
+        estimating["SURE-PG, true noise"] = sure(
+            lambda rng: deepinv.loss.SurePGLoss(read, gain, rng=rng), model, y
+        )
+    if noise == "gaussian":
+        scoring["R2R, true sigma"] = r2r(model, y, level)
+    if noise != "real":
+        scoring |= {
+            f"paper, rho {rho}": paper_rule(model, y, pilot, rho) for rho in (1.0, 1.15, 1.3)
+        }
+    found: dict[str, tuple[float, float | None]] = {}
+    for name, score in (estimating | scoring).items():
+        gamma = minimise(score, best, 1.25)
+        found[name] = (gamma, score(gamma) if name in estimating else None)
+    if is_network:  # the others' gamma is no noise level
+        found["gamma = patch sigma"] = (sigmas["patch sigma"], None)
+    return found

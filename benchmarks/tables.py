@@ -1,0 +1,219 @@
+"""The scoreboard's tables and figure, from its records."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from cases import CONFIDENCES, DENOISERS, FAMILIES
+from common import decibels, markdown
+from matplotlib.figure import Figure
+
+Record = dict[str, Any]
+Groups = dict[str, list[Record]]
+
+
+def _stat(function: Callable[..., Any], values: list[float], *args: float) -> float:
+    return float(function(values, *args)) if values else math.nan
+
+
+def _share(flags: list[bool]) -> str:
+    return f"{np.mean(flags):.0%}" if flags else "-"
+
+
+def _regret(record: Record, rival: str | None = None) -> float:
+    return decibels((record["others"][rival] if rival else record)["true"] / record["oracle"])
+
+
+def _psnr_error(record: Record) -> float:
+    return abs(decibels(record["mse"] / record["true"])) if record["mse"] > 0 else math.inf
+
+
+def _silent(record: Record) -> bool:
+    return record["bound"] < record["true"] and not record["warnings"]
+
+
+def _by(records: list[Record], key: str, values: tuple[Any, ...]) -> Groups:
+    return {str(value): [r for r in records if r[key] == value] for value in values}
+
+
+def _accuracy(groups: Groups) -> str:
+    header = [
+        "",
+        "cases",
+        "regret, mean",
+        "worst",
+        "PSNR error, median",
+        "within 1 dB",
+        "bound covers",
+        "bound / truth",
+        "warned",
+        "silent misses",
+        "map r",
+    ]
+    rows = []
+    for name, group in groups.items():
+        regrets, errors = (
+            [_regret(r) for r in group if "oracle" in r],
+            list(map(_psnr_error, group)),
+        )
+        rows.append(
+            [
+                name,
+                len(group),
+                _stat(np.mean, regrets),
+                _stat(np.max, regrets),
+                _stat(np.median, errors),
+                _share([e <= 1 for e in errors]),
+                _share([r["bound"] >= r["true"] for r in group]),
+                _stat(np.median, [r["bound"] / r["true"] for r in group]),
+                _share([bool(r["warnings"]) for r in group]),
+                sum(map(_silent, group)),
+                _stat(np.median, [r["map_correlation"] for r in group]),
+            ]
+        )
+    return markdown(header, [row for row in rows if row[1]])
+
+
+def _rivals(groups: Groups) -> tuple[str, str]:
+    groups = {
+        name: kept
+        for name, group in groups.items()
+        if (kept := [r for r in group if "others" in r])
+    }
+    names = sorted(
+        {name for group in groups.values() for r in group for name in r["others"]}, key=str.lower
+    )
+    regrets: list[list[object]] = [["cases", *map(len, groups.values())]]
+    regrets.append(
+        ["**wildtorch, blind**", *(_stat(np.mean, list(map(_regret, g))) for g in groups.values())]
+    )
+    errors = [
+        [
+            "**wildtorch, blind**",
+            *(_stat(np.median, list(map(_psnr_error, g))) for g in groups.values()),
+        ]
+    ]
+    for name in names:
+        ran = [[r for r in group if name in r["others"]] for group in groups.values()]
+        regrets.append([name, *(_stat(np.mean, [_regret(r, name) for r in own]) for own in ran)])
+        if name.startswith("SURE"):
+            errors.append(
+                [
+                    name,
+                    *(
+                        _stat(np.median, [_psnr_error(r["others"][name]) for r in own])
+                        for own in ran
+                    ),
+                ]
+            )
+    return markdown(["", *groups], regrets), markdown(["", *groups], errors)
+
+
+def _coverage(records: list[Record]) -> str:
+    rows = [
+        [
+            confidence,
+            _share([r["bounds"][i] >= r["true"] for r in records]),
+            _stat(np.median, [r["bounds"][i] / r["true"] for r in records]),
+        ]
+        for i, confidence in enumerate(CONFIDENCES)
+    ]
+    return markdown(["confidence", "covers", "bound / truth, median"], rows)
+
+
+def _local(records: list[Record]) -> str:
+    rows = []
+    for noise, group in _by(records, "noise", ("band", "ramp", "gaussian")).items():
+        gains = [decibels(r["oracle"] / r["local"]["true"]) for r in group]
+        blends = [r["local"] for r in group]
+        rows.append(
+            [
+                noise,
+                len(group),
+                _stat(np.mean, gains),
+                _stat(np.min, gains),
+                _stat(np.median, list(map(_psnr_error, blends))),
+                _share([b["bound"] >= b["true"] for b in blends]),
+            ]
+        )
+    return markdown(
+        ["noise", "cases", "gain, mean", "least", "PSNR error, median", "bound covers"], rows
+    )
+
+
+def _comparisons(records: list[Record]) -> str:
+    losses = [
+        decibels(r["models"][r["pick"]]["true"] / min(m["true"] for m in r["models"].values()))
+        for r in records
+    ]
+    row = [len(losses), _share([loss <= 0.1 for loss in losses]), _stat(np.max, losses)]
+    return markdown(["cases", "pick within 0.1 dB of the best", "worst loss"], [row])
+
+
+def _figure(groups: Groups) -> Figure:
+    figure = Figure((12, 4.4), layout="constrained")
+    left, right = figure.subplots(1, 2, width_ratios=(1, 1.7))
+    for name, group in groups.items():
+        psnr = [[-decibels(r[key]) for r in group] for key in ("true", "mse")]
+        left.plot(*psnr, "x" if group and group[0]["suite"] == "real" else ".", label=name)
+    left.axline((30, 30), slope=1, color="0.6", linewidth=1)
+    left.set(xlabel="true PSNR (dB)", ylabel="estimated PSNR (dB)")
+    left.legend(fontsize=8, frameon=False)
+    for i, rival in enumerate(
+        (None, "SURE, true sigma", "SURE, patch sigma", "calibrate_denoiser")
+    ):
+        means = [
+            _stat(np.mean, [_regret(r, rival) for r in g if "others" in r]) for g in groups.values()
+        ]
+        right.bar(
+            np.arange(len(groups)) + 0.2 * i - 0.3, means, 0.2, label=rival or "wildtorch, blind"
+        )
+    right.set_yscale("symlog", linthresh=0.1)
+    right.set_yticks([0, 0.05, 0.1, 0.3, 1, 3], ["0", "0.05", "0.1", "0.3", "1", "3"])
+    right.set_xticks(range(len(groups)), list(groups), fontsize=8)
+    right.set_ylabel("mean regret (dB)")
+    right.legend(fontsize=8, frameon=False)
+    return figure
+
+
+def report(stored: list[Record]) -> tuple[str, Figure]:
+    """Return every table as Markdown, and the figure."""
+    records = [record | record["case"] for record in stored]
+    suites = _by(records, "suite", ("select", "set12", "local", "compare", "real"))
+    strong = [r for r in suites["select"] if r["level"] >= 15]
+    independent = [r for r in strong if r["noise"] != "correlated"]
+    weak = [r for r in suites["select"] if r["level"] < 15 and r["noise"] != "correlated"]
+    real = {
+        kind: [r for r in suites["real"] if kind in r["picture"]]
+        for kind in ("camera", "confocal", "bacteria")
+    }
+    families = _by(strong, "noise", FAMILIES) | real
+    by_level = _by(weak + independent, "level", (5, 10, 15, 25, 50))
+    dncnn = [r["models"]["dncnn"] for r in suites["compare"] if "dncnn" in r["models"]]
+    set12 = {
+        f"{m}, {n}": own
+        for m, group in _by(suites["set12"], "denoiser", DENOISERS).items()
+        for n, own in _by(group, "noise", FAMILIES).items()
+    }
+    regrets, errors = _rivals(families)
+    sections = {
+        "By noise": _accuracy(
+            {"**all independent**": independent} | families | {"**all real**": suites["real"]}
+        ),
+        "By level, independent noise": _accuracy(
+            {f"{level}/255": g for level, g in by_level.items()}
+        ),
+        "By denoiser, independent noise": _accuracy(
+            _by(independent, "denoiser", DENOISERS) | {"dncnn": dncnn}
+        ),
+        "Whole Set12 pictures": _accuracy(set12),
+        "Mean regret against the rivals": regrets,
+        "Median PSNR error against SURE": errors,
+        "Coverage, independent noise": _coverage(independent),
+        "Local gamma against the oracle's single gamma": _local(suites["local"]),
+        "Comparing denoisers": _comparisons(suites["compare"]),
+    }
+    return "\n".join(f"### {title}\n\n{table}" for title, table in sections.items()), _figure(
+        families
+    )
