@@ -114,7 +114,8 @@ def response(side: int, channels: int, kind: str, rng: Rng) -> Tensor:
         power = 1 / (1 + along**2 - 2 * along * fx.cos()) * (1 + 2 * across * fy.cos())
     elif kind == "box":
         taps = int(rng.integers(2, 5))
-        power = sum(torch.exp(1j * (fx * i + fy * j)) for i, j in np.ndindex(taps, taps)).abs() ** 2
+        waves = [torch.exp(1j * (fx * i + fy * j)) for i, j in np.ndindex(taps, taps)]
+        power = torch.stack(waves).sum(0).abs() ** 2
     elif kind == "blur":
         stretch = 1.0 if rng.random() < 0.7 else log_uniform(rng, 0.4, 2)
         offsets = torch.arange(-8.0, 9.0)

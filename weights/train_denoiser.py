@@ -43,8 +43,8 @@ def build(channels: int) -> GradientStep:
     model = GradientStep(channels).to(memory_format=torch.channels_last)
     with torch.no_grad():
         model.net.m_head.weight.mul_(1.5)
-        model.net.m_up1[0].weight.mul_(0.2)
-        model.net.m_up1[1].res[2].weight.mul_(0.2)
+        for name in ("m_up1.0.weight", "m_up1.1.res.2.weight"):
+            model.net.get_parameter(name).mul_(0.2)
     parametrize.register_parametrization(model.net.m_head, "weight", Ends(channels, head=True))
     parametrize.register_parametrization(model.net.m_tail, "weight", Ends(channels, head=False))
     return model

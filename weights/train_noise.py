@@ -17,7 +17,14 @@ from torch.nn import functional as F
 from training import export, fit, load_pictures
 
 from wildtorch.noise.blocks import Basis, to_blocks
-from wildtorch.noise.network import NoiseNet, Reading, sampling_variance, stein_weights, summarise
+from wildtorch.noise.network import (
+    NoiseNet,
+    Reading,
+    State,
+    sampling_variance,
+    stein_weights,
+    summarise,
+)
 
 # (channels, side, pictures) of a batch, in turn
 BATCHES = (
@@ -60,12 +67,12 @@ def reading_loss(
     bands = basis.energies(noise).mean((1, 2)) / total[:, None, None]
     weight = basis.share.sqrt() * (bands + reading.spectrum.detach()).sqrt()
     loss = (
-        loss + 0.5 * (weight * deviance(reading.spectrum, bands, floor * 0 + 0.02)).sum(-1).mean()
+        loss + 0.5 * (weight * deviance(reading.spectrum, bands, torch.tensor(0.02))).sum(-1).mean()
     )
 
     few = (slice(None), slice(None, None, 2), slice(None, None, 2))
-    parts = (blocks, reading.gain, reading.level.detach(), reading.pixel)
-    weights = stein_weights(*(part[few] for part in parts), basis)
+    gain, level = reading.gain[few], reading.level[few].detach()
+    weights = stein_weights(blocks[few], gain, level, reading.pixel[few], basis)
     return loss + 3 * deviance(weights, variance[few], floor).mean()
 
 
@@ -81,11 +88,11 @@ def batch_loss(model: NoiseNet, pictures: dict[int, list[Tensor]], step: int) ->
     blocks, noise, variance = map(
         to_blocks, ((noisy - low) / span, noise / span, variance / span**2)
     )
-    odds, *state = model(summarise(blocks, basis), basis)
+    odds, state = model(summarise(blocks, basis), basis)
     loss = 0.5 * F.binary_cross_entropy_with_logits(odds, (torch.arange(count) >= white).float())
     # The correlated reading also sees one white example, since users can force it.
     for correlated, rows in ((False, slice(white)), (True, slice(white - (count > 5), None))):
-        reading = model.read(*(part[rows] for part in state), basis, correlated)
+        reading = model.read(State(*(part[rows] for part in state)), basis, correlated)
         part = reading_loss(reading, blocks[rows], noise[rows], variance[rows], basis)
         loss = loss + (0.4 if correlated else 1.0) * part
     return loss

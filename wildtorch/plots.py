@@ -12,6 +12,7 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 from torch import Tensor
 
 from wildtorch.risk.result import Risk
+from wildtorch.selection.curves import leading
 
 if TYPE_CHECKING:
     from wildtorch.selection.result import Selection
@@ -40,7 +41,7 @@ def _log_axes(ax: Axes, x: Sequence[float], y: Sequence[float]) -> None:
 
 def draw_curve(ax: Axes, selection: "Selection", item: int, unit: float = 1.0) -> None:
     """Draw one item's candidates; on a grid, one line per value of the other parameters."""
-    main = "gamma" if "gamma" in selection.params else next(iter(selection.params))
+    main = leading(selection.params)
     lines: dict[str, list[tuple[float, float]]] = {}
     for tried in selection.tried[item]:
         label = ", ".join(f"{k}={v:g}" for k, v in tried.items() if k not in (main, "score"))
@@ -130,9 +131,8 @@ def ranking_figure(means: Mapping[str, Mapping[str, float]]) -> Figure:
     figure = _Figure((7, 1.6 + 0.45 * len(means)), dpi=110, layout="constrained")
     ax = figure.add_subplot()
     places = range(len(means))
-    ax.hlines(
-        places, *([m[key] for m in means.values()] for key in ("bound_psnr", "psnr")), color="C0"
-    )
+    least, likely = ([m[key] for m in means.values()] for key in ("bound_psnr", "psnr"))
+    ax.hlines(places, least, likely, color="C0")
     for key, marker, label in (
         ("psnr", "oC0", "estimate"),
         ("bound_psnr", "|C0", "bound"),

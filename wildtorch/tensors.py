@@ -1,6 +1,7 @@
 """Means over each item of a batch, and the few reads from device to host."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 
 import torch
 from torch import Tensor
@@ -38,6 +39,16 @@ def strength(gamma: float | Tensor, like: Tensor) -> Tensor:
 def working(x: Tensor) -> Tensor:
     """Detach `x` and widen it to at least float32, in which every sum is taken."""
     return x.detach().to(torch.promote_types(x.dtype, torch.float32))
+
+
+def full_precision(like: Tensor) -> AbstractContextManager[object]:
+    """Switch a caller's autocast off for our own products."""
+    kind = like.device.type
+    return (
+        torch.autocast(kind, enabled=False)
+        if torch.amp.is_autocast_available(kind)
+        else nullcontext()
+    )
 
 
 def tiny(like: Tensor) -> float:

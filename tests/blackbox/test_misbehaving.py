@@ -212,3 +212,13 @@ def test_a_float32_network_takes_float64_data():
     net = nn.Conv2d(1, 1, 3, padding=1)
     y = noisy(32)[0]
     assert_close(estimate(net, y.double()).mse.float(), estimate(net, y).mse, rtol=1e-3, atol=0)
+
+
+def test_an_even_only_model_is_padded_after_a_search_on_tiles():
+    y = noisy(449)[0]
+    assert wt.select(lambda u, gamma: even_only(u) / (0.8 + gamma), y).denoised.shape == y.shape
+
+
+def test_a_scripted_module():
+    net, y = nn.Sequential(nn.Conv2d(1, 1, 3, padding=1), nn.BatchNorm2d(1)), noisy(32)[0]
+    assert_close(estimate(torch.jit.script(net), y).mse, estimate(net, y).mse)

@@ -1,3 +1,4 @@
+import hashlib
 import json
 import os
 import subprocess
@@ -166,3 +167,22 @@ def test_help_imports_nothing_heavy():
     code = "import sys, wildtorch.cli.main; "
     code += "print({'deepinv', 'matplotlib', 'torchvision', 'PIL'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_a_version_1_record_is_honoured(run):
+    def sha(data):
+        return hashlib.sha256(data).hexdigest()
+
+    Path("out/.wildtorch").mkdir(parents=True)
+    Path("out/a.png").write_bytes(b"done")
+    options = {"model": "pretrained", "local": False, "confidence": 0.95, "seed": 0}
+    record = {
+        "format_version": 1,
+        "input": sha(Path("a.png").read_bytes()),
+        "options": options | dict.fromkeys(("sigma", "peak", "correlated")),
+        "output": sha(b"done"),
+        "rows": [{"page": 0, "pages": 1, "mse": 12.5}],
+    }
+    Path(f"out/.wildtorch/{sha(b'a.png')[:24]}.json").write_text(json.dumps(record))
+    (row,) = run("denoise a.png -o out --json").rows
+    assert (row["mse"], row["skipped"]) == (12.5, True)

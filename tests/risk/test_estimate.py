@@ -90,3 +90,13 @@ def test_unstructured_data_use_leverage_or_a_pilot():
     assert risk.mse.item() == pytest.approx(mse(risk.denoised, x).item(), rel=0.25)
     assert says(risk, "pass sigma")
     assert_close(wt.estimate(lambda u: u, y, pilot=x).noise_var, mse(y, x))
+
+
+@pytest.mark.parametrize("sigma", [None, 0.1])
+def test_far_outliers_count_for_what_survives_of_them(sigma):
+    x = picture(256)
+    y = wt.simulate.student_t(x, 0.1, df=3, generator=seed())
+    y[..., 100, 100] += 12
+    risk = wt.estimate(tv, y, sigma=sigma)
+    assert abs(decibels(risk.mse, mse(risk.denoised, x))) < 0.5
+    assert says(risk, "heavy tails")

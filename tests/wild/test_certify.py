@@ -73,6 +73,7 @@ def test_projections_are_covered_over_many_seeds(problem):
 def test_broken_assumptions_are_reported():
     y, pilot = 0.1 * torch.randn(1, 500), torch.zeros(1, 500)
     assert "non-expansive" in " ".join(wt.certify(lambda u: 1.5 * u, y, pilot=pilot).warnings)
+    assert "no projection" in " ".join(wt.certify(lambda u: u / 2, y).warnings)
     half = torch.arange(500) < 250
 
     def folds(u):  # turns wild noise sideways at middling scales only

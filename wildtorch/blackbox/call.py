@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -54,23 +54,23 @@ class Caller:
         self._passes_physics = passes_physics
         self._random = RandomState(y.device)
         self._manner = _Manner(y.dtype)
-        self._proven = False
+        self._proven: set[torch.Size] = set()
 
     def __call__(self, x: Tensor, setting: Setting | Tensor, physics: Any, predict: bool) -> Tensor:
         """Return the model's output, or with `predict` the measurements that it implies."""
         try:
             out = self._run(self._manner, x, setting, physics, predict)
         except Exception as error:
-            if self._proven or is_out_of_memory(error):
+            if x.shape[1:] in self._proven or is_out_of_memory(error):
                 raise
             out = self._adapt(error, x, setting, physics, predict)
-        self._proven = True
+        self._proven.add(x.shape[1:])
         return out
 
     def _adapt(
         self, error: Exception, x: Tensor, setting: Setting | Tensor, physics: Any, predict: bool
     ) -> Tensor:
-        """After a first call that failed, try the other manners that models are known to need."""
+        """After the first call on a shape has failed, try the manners that others need."""
         given = 1 + self._passes_physics + (setting is not None)
         missing = required_arguments(self.model)[given:]
         if isinstance(error, TypeError) and missing and not isinstance(setting, dict):
@@ -89,14 +89,14 @@ class Caller:
     def _other_manners(self, error: Exception, x: Tensor, physics: Any) -> Iterator[_Manner]:
         dtype = self._manner.dtype
         if "grad" in str(error):
-            yield _Manner(dtype, grad=True)
+            yield replace(self._manner, grad=True)
         weights = (p.dtype for module in self.modules for p in module.parameters(recurse=False))
         if (own := next(weights, dtype)) != dtype and own.is_floating_point:
-            yield _Manner(own)
+            yield replace(self._manner, dtype=own)
         if x.ndim == 4 and physics is None:
             for multiple in (2, 8, 32, 64):
                 if x.shape[2] % multiple or x.shape[3] % multiple:
-                    yield _Manner(dtype, multiple=multiple)
+                    yield replace(self._manner, multiple=multiple)
 
     def _run(
         self, manner: _Manner, x: Tensor, setting: Setting | Tensor, physics: Any, predict: bool

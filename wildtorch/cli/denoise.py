@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from wildtorch.cli.ledger import Entry
 from wildtorch.cli.output import complain, figure, json_line, label, say, say_warnings, table
-from wildtorch.cli.pages import Judge, Judged
+from wildtorch.cli.pages import Judge, Judged, ModelError
 from wildtorch.cli.paths import Targets, check_figure_path, distinct_names, find_inputs, save_figure
 from wildtorch.cli.ranks import joined
 from wildtorch.io.atomic import atomic
@@ -59,8 +59,8 @@ class _Run:
         kind = format_for(picture, source, target)
         count = len(picture.pages)
         reports = [self._report_path(source, page, count) for page in range(count)]
-        for report in filter(None, reports):
-            self.targets.claim(report, ours=bool(earlier))
+        for path in filter(None, reports):
+            self.targets.claim(path, ours=bool(earlier))
         pages, rows = [], []
         for index, report in enumerate(reports):
             place = {"file": str(source), "page": index, "pages": count, "output": str(target)}
@@ -130,6 +130,8 @@ def run(args: argparse.Namespace) -> int:
         for source in tqdm(share, unit="file", leave=False, disable=True if ranks.rank else None):
             try:
                 found = work.denoise(source)
+            except ModelError:
+                raise
             except Exception as error:
                 complain(error, source)
                 failed += 1

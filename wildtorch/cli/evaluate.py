@@ -19,7 +19,7 @@ from wildtorch.cli.output import (
     say_warnings,
     table,
 )
-from wildtorch.cli.pages import Judge
+from wildtorch.cli.pages import Judge, ModelError
 from wildtorch.cli.paths import Targets, check_figure_path, find_inputs, save_figure
 from wildtorch.io.atomic import atomic
 from wildtorch.io.files import SUFFIXES, read_picture
@@ -133,6 +133,8 @@ def run(args: argparse.Namespace) -> int:
     for source, name in tqdm(sources.items(), unit="file", leave=False, disable=None):
         try:
             found = _rows(source, judges, args.clean and _reference_path(args.clean, source, name))
+        except ModelError:
+            raise
         except Exception as error:
             complain(error, source)
             failed = True

@@ -21,6 +21,22 @@ from wildtorch.selection.evaluate import Row, judge, rows_of
 from wildtorch.selection.result import Selection
 
 _SQUARED = ("mse", "bound", "true_mse")
+_FLAGS = {
+    "sigma=": "--sigma",
+    "correlated=True": "--correlated",
+    ": pass gammas= to narrow the search": "",
+    ": widen gammas=": "",
+}
+
+
+class ModelError(ValueError):
+    """The model does not load, which ends the whole run and not just one file."""
+
+
+def _for_the_shell(note: str) -> str:
+    for keyword, flag in _FLAGS.items():
+        note = note.replace(keyword, flag)
+    return note
 
 
 @dataclass(frozen=True)
@@ -42,11 +58,13 @@ class Judge:
         self._models: dict[int, Model] = {}
         if os.getcwd() not in sys.path:  # as under python -m, so that a local factory is found
             sys.path.append(os.getcwd())
-        self._model(1)  # a bad spec fails once, before any file
 
     def _model(self, channels: int) -> Model:
         if channels not in self._models:
-            model = load_model(self.spec, channels=channels)
+            try:
+                model = load_model(self.spec, channels=channels)
+            except Exception as error:
+                raise ModelError(str(error)) from error
             self._models[channels] = (
                 model.to(self._device) if isinstance(model, nn.Module) else model
             )
@@ -88,6 +106,7 @@ class Judge:
         (row,) = rows_of(risk, selection, reference)
         row |= {name: row[name] * units.scale**2 for name in _SQUARED if name in row}
         row |= {
+            "warnings": [_for_the_shell(note) for note in row["warnings"]],
             "model": self.spec,
             "sigma": math.sqrt(risk.noise_var.item()) * units.scale,
             "confidence": args.confidence,

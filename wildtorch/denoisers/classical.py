@@ -40,22 +40,27 @@ def tv(y: Tensor, gamma: float | Tensor, *, iterations: int = 60) -> Tensor:
     axes, weight = _axes(y), strength(gamma, y).clamp(min=tiny(y) ** 0.5)
     step = 1 / (4 * len(axes))
 
-    def primal(field: Tensor) -> Tensor:
-        x = y + field.sum(0)
+    def primal(field: list[Tensor]) -> Tensor:
+        x = y.clone()
         for part, axis in zip(field, axes, strict=True):
             rest = y.shape[axis] - 1
-            x.narrow(axis, 1, rest).sub_(part.narrow(axis, 0, rest))
+            x.add_(part).narrow(axis, 1, rest).sub_(part.narrow(axis, 0, rest))
         return x
 
-    dual = y.new_zeros(len(axes), *y.shape)
-    ahead, pace = dual.clone(), 1.0
+    dual, ahead = ([torch.zeros_like(y) for _ in axes] for _ in range(2))
+    pace = 1.0
     for _ in range(iterations):
         x = primal(ahead)
-        for index, axis in enumerate(axes):
-            ahead[index].narrow(axis, 0, y.shape[axis] - 1).add_(x.diff(dim=axis), alpha=step)
-        new = ahead * (ahead / weight).square().sum(0).clamp(min=1).rsqrt()
+        for part, axis in zip(ahead, axes, strict=True):
+            part.narrow(axis, 0, y.shape[axis] - 1).add_(x.diff(dim=axis), alpha=step)
+        length = ahead[0] * ahead[0]
+        for part in ahead[1:]:
+            length.addcmul_(part, part)
+        shrink = weight * length.clamp(min=weight * weight).rsqrt()
+        new = [part * shrink for part in ahead]
         following = (1 + math.sqrt(1 + 4 * pace**2)) / 2
-        dual, ahead, pace = new, dual.lerp(new, 1 + (pace - 1) / following), following
+        ahead = [a.lerp(b, 1 + (pace - 1) / following) for a, b in zip(dual, new, strict=True)]
+        dual, pace = new, following
     return primal(dual)
 
 

@@ -14,11 +14,15 @@ from wildtorch.io.picture import Picture, check_size, upright
 _ORIENTATION = 0x0112
 _PNG_DEPTH, _PNG_HEADER = 24, 33  # byte offsets
 # Opened by class, since Image.open has a lower size limit than ours that only a global lifts.
-_OPENERS = {
+_OPENERS: dict[str, Any] = {
     "PNG": PngImagePlugin.PngImageFile,
     "JPEG": JpegImagePlugin.JpegImageFile,
     "BMP": BmpImagePlugin.BmpImageFile,
     "WEBP": WebPImagePlugin.WebPImageFile,
+}
+_QUALITY: dict[str, dict[str, Any]] = {
+    "JPEG": {"quality": 98, "subsampling": 0},
+    "WEBP": {"lossless": True, "exact": True},
 }
 
 
@@ -110,10 +114,7 @@ def write(picture: Picture, kind: str, file: BinaryIO) -> None:
     options: dict[str, Any] = {"icc_profile": picture.icc_profile, "dpi": picture.dpi}
     options = {name: value for name, value in options.items() if value}
     options |= {"exif": picture.options["exif"]} if "exif" in picture.options else {}
-    options |= {
-        "JPEG": {"quality": 98, "subsampling": 0},
-        "WEBP": {"lossless": True, "exact": True},
-    }.get(kind, {})
+    options |= _QUALITY.get(kind, {})
     if len(images) > 1:
         options |= {"save_all": True, "append_images": images[1:]}
     images[0].save(file, kind, **options)

@@ -3,6 +3,7 @@
 import importlib
 import os
 import re
+from collections.abc import Callable
 from pathlib import Path
 
 import torch
@@ -34,7 +35,7 @@ def _ffdnet(channels: int) -> nn.Module:
     return with_channels(net, own, channels)
 
 
-_BUILT_IN = {
+_BUILT_IN: dict[str, Callable[[int], Model]] = {
     "pretrained": _bundled,
     "pnp": lambda channels: ProxGradient(_bundled(channels)),
     "tv": lambda _: tv,

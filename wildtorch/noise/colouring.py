@@ -7,6 +7,7 @@ from torch import Tensor
 
 from wildtorch.noise.blocks import BAND_CENTRES, SIDE, Basis
 from wildtorch.noise.image import is_colour
+from wildtorch.tensors import full_precision
 
 
 def _interpolation(frequencies: Tensor) -> Tensor:
@@ -27,7 +28,7 @@ def coloured(signs: Tensor, spectrum: Tensor) -> Tensor:
     basis = Basis(signs, 3 if is_colour(signs) else 1)
     opponent = basis.opponent.to(signs.dtype)
     planes = signs.reshape(len(signs), -1, height, width)
-    with torch.autocast(signs.device.type, enabled=False):
+    with full_precision(signs):
         if is_colour(signs):
             planes = (opponent @ planes.flatten(2)).view_as(planes)
         out = planes.new_empty(len(spectrum), *planes.shape[1:])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -60,8 +61,12 @@ class Noise:
 
     def to(self, device: torch.device | str) -> "Noise":
         """Move to a device."""
-        moved = {k: v.to(device) for k, v in vars(self).items() if isinstance(v, Tensor)}
-        return Noise(**(vars(self) | moved))
+        moved: dict[str, Any] = {
+            name: value.to(device)
+            for name, value in vars(self).items()
+            if isinstance(value, Tensor)
+        }
+        return replace(self, **moved)
 
     @staticmethod
     def cat(parts: Sequence["Noise"]) -> "Noise":

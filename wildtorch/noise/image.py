@@ -20,7 +20,16 @@ from wildtorch.noise.network import (
     summarise,
 )
 from wildtorch.results import notes_where
-from wildtorch.tensors import any_true, flags, has_values, mean, per_item, take, tiny
+from wildtorch.tensors import (
+    any_true,
+    flags,
+    full_precision,
+    has_values,
+    mean,
+    per_item,
+    take,
+    tiny,
+)
 
 LEAST_SIDE = 16
 _STRIP_PIXELS = 2**20
@@ -73,15 +82,15 @@ def _read_planes(y: Tensor, planes: int, correlated: bool | None) -> Noise:
 
     strips = list(_strips(height, width))
     parts = [summarise(blocks(*strip), basis) for strip in strips]
-    odds, *state = net(Summary(*(torch.cat(part, 1) for part in zip(*parts, strict=True))), basis)
+    odds, state = net(Summary(*(torch.cat(part, 1) for part in zip(*parts, strict=True))), basis)
     del parts
     odds = odds.view(-1, planes).mean(1, keepdim=True).expand(-1, planes).flatten()
     if correlated is not None:
         odds = torch.full_like(odds, torch.inf if correlated else -torch.inf)
     coloured = (odds > _CORRELATED_ODDS) & (span.flatten() > 0)
-    reading = net.read(*state, basis, correlated=False)
+    reading = net.read(state, basis, correlated=False)
     if is_coloured := any_true(coloured) or not has_values(y):
-        reading = _either(coloured, net.read(*state, basis, correlated=True), reading)
+        reading = _either(coloured, net.read(state, basis, correlated=True), reading)
     del state
 
     variance, energy = torch.empty_like(y), y.new_empty(len(y), 1, height, width)
@@ -160,7 +169,7 @@ def image_noise(y: Tensor, correlated: bool | None) -> Noise:
     step = 16 * fitting(y)
     if len(y) > step:
         return Noise.cat([image_noise(part, correlated) for part in y.split(step)])
-    with torch.autocast(y.device.type, enabled=False):
+    with full_precision(y):
         if not is_colour(y):
             return _read_stack(y, correlated)
         red, green, blue = y.unbind(1)

@@ -27,6 +27,14 @@ class Summary(NamedTuple):
     extras: Tensor  # (B, h, w, C, 6), by channel: mean, high-pass power, shape, saturation
 
 
+class State(NamedTuple):
+    """What the network has made of the blocks."""
+
+    hidden: Tensor  # (B, h, w, WIDTH)
+    energy: Tensor  # (B, h, w, C, 25)
+    scale: Tensor  # (B, h, w, 1): the local unit of variance
+
+
 class Reading(NamedTuple):
     """The noise of each block, under one hypothesis: independent or correlated."""
 
@@ -126,8 +134,8 @@ class NoiseNet(nn.Module):
             self.heads[f"flat{c}"] = nn.Linear(WIDTH, c * BANDS)
             self.heads[f"tilt{c}"] = nn.Linear(WIDTH, c * BANDS)
 
-    def forward(self, summary: Summary, basis: Basis) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Return the log odds of correlation, then the arguments of `read`."""
+    def forward(self, summary: Summary, basis: Basis) -> tuple[Tensor, State]:
+        """Return the log odds of correlation, and the state for `read`."""
         energy = _with_coarse_band(summary, basis)
         mean, power, *shape = summary.extras.unbind(-1)
         finest = energy[..., [18, 19, 23, 24]].mean((-1, -2))[..., None]
@@ -141,12 +149,11 @@ class NoiseNet(nn.Module):
         bands = (0.3 + energy / scale[..., None]).log() / 2
         features = torch.cat([bands, torch.stack(others, -1)], -1).flatten(3)
         hidden = self.layers(self.embed[str(energy.shape[3])](features))
-        return 3 * self.judge(hidden.mean((1, 2)))[:, 0], hidden, energy, scale
+        return 3 * self.judge(hidden.mean((1, 2))).squeeze(1), State(hidden, energy, scale)
 
-    def read(
-        self, hidden: Tensor, energy: Tensor, scale: Tensor, basis: Basis, correlated: bool
-    ) -> Reading:
+    def read(self, state: State, basis: Basis, correlated: bool) -> Reading:
         """Describe the noise, taking it as correlated or as independent."""
+        hidden, energy, scale = state
         c = energy.shape[3]
         out = self.heads[f"block{c}{correlated:d}"](hidden)
         gain, channel, common, pixel, doubt = out.split([c * BANDS, c, 1, 3, 1], -1)

@@ -13,7 +13,7 @@ from wildtorch.checks import Sigma, check_confidence, check_data, check_positive
 from wildtorch.noise.blind import describe_noise
 from wildtorch.risk.leverage import corrected
 from wildtorch.risk.result import Reporting, Risk, assess
-from wildtorch.risk.step import Problem, Response, default_draws, respond
+from wildtorch.risk.step import STEP, Problem, Response, default_draws, respond
 from wildtorch.wild.signs import draw_key
 
 
@@ -26,13 +26,14 @@ def pose(
     draws: int | None,
     physics: Any,
     generator: torch.Generator | None,
+    step: float = STEP,
 ) -> Problem:
     """Check the data, describe their noise and fix the signs."""
     data = check_data(y)
     draws, key = default_draws(data, draws), draw_key(generator, data.device)
     mask = observed(physics, data)
     noise = describe_noise(data, sigma=sigma, pilot=pilot, correlated=correlated, observed=mask)
-    return Problem(data, noise, key, draws, range(len(data)))
+    return Problem(data, noise, key, draws, range(len(data)), check_positive(step, "step")[0])
 
 
 def reporting_for(y: Tensor, confidence: float, peak: float) -> Reporting:
@@ -69,6 +70,7 @@ def estimate(
     physics: Any = None,
     peak: float = 1.0,
     draws: int | None = None,
+    step: float = STEP,
     chunk_size: int | None = None,
 ) -> Risk:
     """Estimate and bound the error of ``model(y)``, with no clean reference.
@@ -97,6 +99,9 @@ def estimate(
         The value of white, for the PSNR.
     draws
         The number of sign draws; by default 1, and more for small items.
+    step
+        The length of the wild step, in units of the noise. Raise it to 0.3 or so for a model
+        whose output jitters, such as a whole training run.
     chunk_size
         The most rows in one call of the model; by default it follows the device and the size.
 
@@ -118,9 +123,15 @@ def estimate(
     """
     operator = physics_of(model, physics)
     problem = pose(
-        y, sigma=sigma, pilot=pilot, correlated=correlated, draws=draws, physics=operator,
+        y,
+        sigma=sigma,
+        pilot=pilot,
+        correlated=correlated,
+        draws=draws,
+        step=step,
+        physics=operator,
         generator=generator,
-    )  # fmt: skip
+    )
     reporting = reporting_for(y, confidence, peak)
     with black_box(model, y, physics=physics, chunk_size=chunk_size) as box:
         return risk_of(box, problem, reporting)

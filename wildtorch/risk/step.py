@@ -6,7 +6,7 @@ the mean of the model's leverage, and leverage times noise variance is the optim
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -41,6 +41,7 @@ class Problem:
     keys: Tensor  # one for all rows, so that a batch agrees with a loop, or one per row
     draws: int
     items: Sequence[int]  # the item of the user's batch behind each row
+    relative_step: float = STEP
     _first_signs: list[Tensor] = field(default_factory=list, init=False, repr=False)
 
     def take(self, rows: Sequence[int]) -> "Problem":
@@ -49,7 +50,9 @@ class Problem:
             return self
         keys = self.keys if len(self.keys) == 1 else take(self.keys, rows)
         items = [self.items[row] for row in rows]
-        return Problem(take(self.y, rows), self.noise.take(rows), keys, self.draws, items)
+        return replace(
+            self, y=take(self.y, rows), noise=self.noise.take(rows), keys=keys, items=items
+        )
 
     def signs(self, draw: int) -> Tensor:
         """Return signs like `y`, filtered to the noise's correlation if it has any."""
@@ -66,7 +69,7 @@ class Problem:
     def step(self, floor: Tensor) -> Tensor:
         """Return the length of the step at each entry, at least `floor`, (B,)."""
         floor = per_item(floor, self.y).clamp(min=tiny(self.y) ** 0.5)
-        return self.noise.variance.sqrt().mul_(STEP).clamp_(min=floor)
+        return self.noise.variance.sqrt().mul_(self.relative_step).clamp_(min=floor)
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from wildtorch.results import summary
 from wildtorch.risk.estimate import checked_response, pose, reporting_for
 from wildtorch.risk.leverage import corrected
 from wildtorch.risk.result import Risk, assess
-from wildtorch.risk.step import Response, raw_estimate
+from wildtorch.risk.step import STEP, Response, raw_estimate
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -70,6 +70,7 @@ def compare(
     physics: Any = None,
     peak: float = 1.0,
     draws: int | None = None,
+    step: float = STEP,
     chunk_size: int | None = None,
 ) -> Comparison:
     """Rank models ``{name: model(y) -> x}`` on each item of `y`.
@@ -86,9 +87,15 @@ def compare(
     """
     check_models(models)
     problem = pose(
-        y, sigma=sigma, pilot=pilot, correlated=correlated, draws=draws, generator=generator,
+        y,
+        sigma=sigma,
+        pilot=pilot,
+        correlated=correlated,
+        draws=draws,
+        step=step,
+        generator=generator,
         physics=physics_of(next(iter(models.values())), physics),
-    )  # fmt: skip
+    )
     reporting = reporting_for(y, confidence, peak)
 
     def measure(name: str) -> Response:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 from wildtorch.blackbox.box import describe
@@ -22,6 +22,11 @@ def named(setting: Setting) -> dict[str, float]:
     """View a gamma or a set of parameters as a dictionary."""
     assert setting is not None
     return setting if isinstance(setting, dict) else {"gamma": setting}
+
+
+def leading(names: Iterable[str]) -> str:
+    """Name the parameter that stands for gamma on a grid."""
+    return min(names, key=lambda name: name != "gamma")
 
 
 def candidates_of(gammas: Gammas) -> list[Setting] | None:

@@ -10,7 +10,7 @@ from wildtorch.blackbox.call import Setting
 from wildtorch.checks import finite
 from wildtorch.risk.error_map import smooth
 from wildtorch.risk.step import Problem, Response, over_channels, raw_estimate, respond
-from wildtorch.selection.curves import named
+from wildtorch.selection.curves import leading, named
 from wildtorch.tensors import any_true, tiny
 
 _CELLS = 5
@@ -45,7 +45,7 @@ def _blend(box: BlackBox, problem: Problem, candidates: list[Setting]) -> tuple[
         share = (log_weight - log_total).exp()
         # Fresh signs score the blend: those that chose the weights would flatter it.
         fresh = respond(box, problem, [setting], fit=chosen_by.fit, first_draw=problem.draws)
-        gamma = problem.y.new_full((), next(iter(named(setting).values())))
+        gamma = problem.y.new_full((), named(setting)[leading(named(setting))])
         parts = (fresh.fit, fresh.optimism, fresh.passed, gamma)
         blend = [old + share * (new - old) for old, new in zip(blend, parts, strict=True)]
     return Response(*blend[:3]), blend[3]

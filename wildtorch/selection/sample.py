@@ -95,5 +95,6 @@ def draw_sample(problem: Problem, count: int) -> Sample:
         subkeys(problem.keys, torch.arange(count, device=y.device) + 1).repeat(len(y)),
         problem.draws,
         [problem.items[row] for row in rows],
+        problem.relative_step,
     )
     return Sample(tiles, corners, weights)

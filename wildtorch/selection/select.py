@@ -15,9 +15,9 @@ from wildtorch.checks import Sigma, check_positive
 from wildtorch.results import flatten_notes, join_notes
 from wildtorch.risk.estimate import pose, reporting_for
 from wildtorch.risk.result import Risk, assess
-from wildtorch.risk.step import respond
+from wildtorch.risk.step import STEP, respond
 from wildtorch.selection.choose import choose
-from wildtorch.selection.curves import Gammas, candidates_of, named, trace
+from wildtorch.selection.curves import Gammas, candidates_of, leading, named, trace
 from wildtorch.selection.local import vary_gamma
 from wildtorch.selection.result import Selection
 from wildtorch.selection.scoring import by_wild_bound
@@ -60,6 +60,7 @@ def select(
     physics: Any = None,
     peak: float = 1.0,
     draws: int | None = None,
+    step: float = STEP,
     chunk_size: int | None = None,
     batched_gamma: bool | None = None,
 ) -> Selection:
@@ -88,7 +89,7 @@ def select(
     batched_gamma
         Whether the model takes a tensor of one gamma per item. Known of our models and of
         deepinv's networks; a model can also declare it by an attribute of this name.
-    sigma, generator, confidence, correlated, physics, peak, draws, chunk_size
+    sigma, generator, confidence, correlated, physics, peak, draws, step, chunk_size
         As in `estimate`.
 
     Warns
@@ -114,9 +115,15 @@ def select(
     _check_options(criterion, rho, local, operator)
     candidates = candidates_of(gammas)
     problem = pose(
-        y, sigma=sigma, pilot=pilot, correlated=correlated, draws=draws, physics=operator,
+        y,
+        sigma=sigma,
+        pilot=pilot,
+        correlated=correlated,
+        draws=draws,
+        step=step,
+        physics=operator,
         generator=generator,
-    )  # fmt: skip
+    )
     reporting = reporting_for(y, confidence, peak)
     with black_box(
         model, y, physics=physics, batched_gamma=batched_gamma, chunk_size=chunk_size
@@ -134,7 +141,7 @@ def select(
         params = {
             name: problem.y.new_tensor([named(s)[name] for s in best]) for name in named(best[0])
         }
-        gamma = params.get("gamma", next(iter(params.values())))
+        gamma = params[leading(params)]
         gamma_map = per_item(gamma, y)
         if local:
             response, gamma_map, blended = vary_gamma(

@@ -28,6 +28,7 @@ NOT_CONCAVE = (
     "the wild complexity W(r) is not concave: the model is no projection onto a convex set, so "
     "the theorems do not apply"
 )
+MOVES_ITS_FIT = "the model moves its own fit, so it is no projection and the theorems do not apply"
 NO_CROSSING = "B1 never meets B2, so the bound is vacuous; with no residual, pass a pilot"
 LOOSE = "the bound is vacuous: it is no better than the triangle inequality"
 STRICT_VACUOUS = (
@@ -113,17 +114,18 @@ def _complexity_at(radius: Tensor, refit: Tensor) -> Tensor:
     return complexity + (radius - reached) * reached / rho
 
 
-def _broken_assumptions(grid: Tensor) -> tuple[Tensor, Tensor]:
-    """Tell by item whether the refits break firm non-expansiveness, and concavity."""
+def _broken_assumptions(grid: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Tell by item whether the refits break firm non-expansiveness, concavity and idempotence."""
     rho, complexity, radius, along_residual = grid
     slop = _TOLERANCE * radius.square() + tiny(grid)
     # Against the original fit, and between neighbours, whose distance is at least that in radius.
     expansive = (radius.square() > rho * complexity - along_residual + slop).any(1)
     expansive |= (radius.diff().square() > rho.diff() * complexity.diff() + slop[:, 1:]).any(1)
+    moves = (radius.square() > rho * complexity + 5 * slop).any(1)
     width = radius[:, 2:] - radius[:, :-2]
     chord = complexity[:, :-2].lerp(complexity[:, 2:], (radius[:, 1:-1] - radius[:, :-2]) / width)
     sags = chord - complexity[:, 1:-1] > _TOLERANCE * complexity[:, 1:-1].abs()
-    return expansive, (sags & (width > _TOLERANCE * radius[:, 2:])).any(1)
+    return expansive, (sags & (width > _TOLERANCE * radius[:, 2:])).any(1), moves
 
 
 @measuring
@@ -213,10 +215,11 @@ def certify(
     strict = (radius.clamp(min=t**2 / root_n) / kept.sqrt()).maximum((1 + 0.5 / t) * radius / kept)
     provable = meets & (kept > 0)
     loose = bound >= (training_error.sqrt() + noise_var.sqrt()).square()
-    expansive, sagging = _broken_assumptions(grid)
+    expansive, sagging, moves = _broken_assumptions(grid)
     notes = notes_where(
         (flags(expansive), EXPANSIVE),
         (flags(sagging), NOT_CONCAVE),
+        (flags(moves), MOVES_ITS_FIT),
         (flags(~meets), NO_CROSSING),
         (flags(meets & loose), LOOSE),
         (flags(kept <= 0), STRICT_VACUOUS),

@@ -1,0 +1,91 @@
+"""The notebooks, the README's code, the training scripts and each benchmark's quick mode."""
+
+import json
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+from PIL import Image
+from safetensors.torch import load_file
+from skimage import data
+
+import wildtorch as wt
+from tests.helpers import noisy
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture
+def script(monkeypatch):
+    def run(path, *arguments):
+        monkeypatch.syspath_prepend((ROOT / path).parent)
+        monkeypatch.setattr(sys, "argv", [path, *map(str, arguments)])
+        runpy.run_path(str(ROOT / path), run_name="__main__")
+
+    return run
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_notebook_runs(path):
+    notebook = nbformat.read(path, as_version=4)
+    nbclient.execute(notebook, cwd=str(path.parent), timeout=300)
+    assert notebook.cells[-1].outputs
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "paper_tikhonov_tv",
+        "paper_b1_b2",
+        "paper_motion",
+        "paper_pnp",
+        "inverse",
+        "losses",
+        "quality",
+        "speed",
+    ],
+)
+def test_benchmark_has_a_quick_mode(script, tmp_path, name):
+    script(f"benchmarks/{name}.py", "--quick", "--out", tmp_path)
+    assert json.loads((tmp_path / f"{name}.json").read_text())["results"]
+    assert (tmp_path / f"{name}.png").exists() == name.startswith("paper")
+
+
+def test_the_scoreboard_resumes_with_the_same_figures(script, tmp_path, capsys):
+    script("benchmarks/scoreboard.py", "--quick", "--out", tmp_path)
+    first = (tmp_path / "scoreboard.md").read_text()
+    next((tmp_path / "scoreboard-cases").iterdir()).unlink()
+    script("benchmarks/scoreboard.py", "--quick", "--out", tmp_path)
+    assert "3 of 4 cases are already done" in capsys.readouterr().out
+    assert (tmp_path / "scoreboard.md").read_text() == first
+    assert "calibrate_denoiser" in first
+
+
+@pytest.mark.parametrize(
+    ("name", "bundled"), [("train_denoiser", "gray"), ("train_noise", "noise")]
+)
+def test_training_writes_weights_like_the_bundled_ones(
+    script, tmp_path, monkeypatch, name, bundled
+):
+    monkeypatch.setattr("torch.set_flush_denormal", lambda _: None)
+    Image.fromarray(data.astronaut()).save(tmp_path / "a.png")
+    script(f"weights/{name}.py", tmp_path, "--steps", 2, "-o", tmp_path / "w.safetensors")
+    shipped = ROOT / "weights" / f"{bundled}.safetensors"
+    shapes = [
+        {k: v.shape for k, v in load_file(p).items()} for p in (tmp_path / "w.safetensors", shipped)
+    ]
+    assert shapes[0] == shapes[1]
+    assert shipped.stat().st_size < 5e6
+
+
+def test_the_readme_code_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    pixels = (noisy(64, colour=True)[0][0].clamp(0, 1) * 255).byte().permute(1, 2, 0)
+    Image.fromarray(pixels.numpy()).save("noisy.png")
+    scope = {}
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1], scope)
+    assert isinstance(scope["s"], wt.Selection)
