@@ -25,6 +25,7 @@ from torch import Tensor, nn
 import wildtorch as wt
 
 SIGMA, CROP, BATCH = 25 / 255, 48, 6
+Loss = Callable[..., Tensor]  # of the network, and crops of the three planes
 
 
 class Small(nn.Module):
@@ -42,8 +43,8 @@ class Small(nn.Module):
         return y - self.body(8 * (y - 0.5)) / 8
 
 
-def train(loss: Callable[[Small, Tensor, Tensor], Tensor], pairs: Tensor, steps: int) -> Small:
-    """Fit on crops of `pairs`, (N, 2, H, W): noisy and clean."""
+def train(loss: Loss, pairs: Tensor, steps: int) -> Small:
+    """Fit on crops of `pairs`, (N, 3, H, W): noisy, clean and the blind noise map."""
     torch.manual_seed(0)
     net, generator = Small(), seeded("crops")
     optimiser = torch.optim.Adam(net.parameters())
@@ -77,12 +78,16 @@ def main() -> None:
         ]
         tests = [wt.read_image(path) for path in sorted(data.glob("test/set12/*.png"))]
     clean = torch.cat(training)
-    pairs = torch.cat([wt.simulate.band(clean, SIGMA, generator=seeded("train")), clean], 1)
+    observed = wt.simulate.band(clean, SIGMA, generator=seeded("train"))
+    pairs = torch.cat([observed, clean, wt.noise_map(observed)], 1)
     sure, identity = deepinv.loss.SureGaussianLoss(SIGMA), deepinv.physics.Denoising()
-    losses: dict[str, Callable[[Small, Tensor, Tensor], Tensor]] = {
-        "supervised": lambda net, y, x: (net(y) - x).square().mean(),
-        "wild loss, blind": lambda net, y, _: wt.wild_loss(net, y),
-        "SURE, true mean sigma": lambda net, y, _: sure(y, net(y), identity, net).mean(),
+    losses: dict[str, Loss] = {
+        "supervised": lambda net, y, x, _: (net(y) - x).square().mean(),
+        "wild loss, noise read from each crop": lambda net, y, *_: wt.wild_loss(net, y),
+        "wild loss, noise read from whole pictures": lambda net, y, _, level: wt.wild_loss(
+            net, y, sigma=level, correlated=False
+        ),
+        "SURE, true mean sigma": lambda net, y, *_: sure(y, net(y), identity, net).mean(),
     }
     noisy = [wt.simulate.band(x, SIGMA, generator=seeded("test", i)) for i, x in enumerate(tests)]
     rows = []

@@ -20,6 +20,14 @@ import wildtorch as wt
 LEVELS = (5, 15, 25, 50, 75, 100)
 
 
+def psnr(model: str, pictures: list[torch.Tensor], level: int) -> float:
+    net, sigma = denoiser(model, pictures[0].shape[1]), level / 255
+    noisy = (
+        wt.simulate.gaussian(x, sigma, generator=seeded(i, level)) for i, x in enumerate(pictures)
+    )
+    return fmean(-decibels(mse(net(y, sigma), x)) for y, x in zip(noisy, pictures, strict=True))
+
+
 @torch.no_grad()
 def main() -> None:
     args = options(__doc__).parse_args()
@@ -28,26 +36,12 @@ def main() -> None:
     else:
         folders = [data_folder(args) / "test" / name for name in ("set12", "cbsd10")]
         sets = {f.name: [wt.read_image(path) for path in sorted(f.glob("*.png"))] for f in folders}
-    results = {}
+    rows = []
     for name, pictures in sets.items():
-        for model in ("pretrained", "ffdnet"):
-            net, row = denoiser(model, pictures[0].shape[1]), []
-            for level in LEVELS:
-                noisy = (
-                    wt.simulate.gaussian(x, level / 255, generator=seeded(i, level))
-                    for i, x in enumerate(pictures)
-                )
-                row.append(
-                    fmean(
-                        -decibels(mse(net(y, level / 255), x))
-                        for y, x in zip(noisy, pictures, strict=True)
-                    )
-                )
-            results[f"{name}, {model}"] = row
-    text = markdown(
-        ["sigma (of 255)", *map(str, LEVELS)], [[name, *row] for name, row in results.items()]
-    )
-    publish(args.out, "quality", results, text)
+        ours = [psnr("pretrained", pictures, level) for level in LEVELS]
+        rows.append([name, *ours, psnr("ffdnet", pictures, 25)])
+    text = markdown(["sigma (of 255)", *map(str, LEVELS), "FFDNet at 25"], rows)
+    publish(args.out, "quality", rows, text)
 
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ SIGMA_UNUSED = "sigma does not describe such noise, so its level was read from t
 def _known_level(y: Tensor, sigma: Tensor, correlated: bool | None) -> Noise:
     """Take the level from the user, and the shape of the law from the image."""
     noise = Noise.of_variance(sigma.square(), 0.0)
-    if not is_image(y):
+    if not is_image(y) or correlated is False:
         return noise
     seen = _blind(y, correlated)
     unfit = [CLIPPED in notes or HEAVY_TAILS in notes for notes in seen.notes]

@@ -13,7 +13,8 @@ _FIRST_STEP, _LONGEST_STEP = 6, 48
 _TIGHT = 16  # a parabola is trusted within a bracket this wide
 _FLAT = 2e-4
 _USELESS = 0.9
-_MOST = 48
+_WORTH = 0.015  # of the MSE; the room is several times the likely gain
+_ENOUGH, _MOST = 9, 48
 
 
 def gamma_at(point: int) -> float:
@@ -85,12 +86,24 @@ class Search:
             return split if near + far > _FIRST_STEP else None
         lowest = round(vertex([(point, self.scores[point]) for point in (left, best, right)]))
         if near + far <= _TIGHT:
-            settled = abs(lowest - best) <= 1 and min(near, far) < _FIRST_STEP
-            return None if settled or lowest in self.scores else lowest
+            return self._settle(left, best, right, lowest)
         if abs(lowest - best) >= 3 and lowest not in self.scores:
             return lowest
         reach = max(_FIRST_STEP - 1, max(near, far) // 4)
         return best + (reach if far > near else -reach)
+
+    def _settle(self, left: int, best: int, right: int, lowest: int) -> int | None:
+        """Close in while convexity leaves room for a gain: the curve is lopsided, not a parabola."""
+        room = {
+            side: abs(side - best) * (self.scores[other] - self.scores[best]) / abs(other - best)
+            for side, other in ((left, right), (right, left))
+            if abs(side - best) > 1
+        }
+        side = max(room, key=room.__getitem__, default=best)
+        worth = room.get(side, 0.0) > _WORTH * max(self.scores[best], 0.03)
+        if not worth or len(self.scores) >= _ENOUGH:
+            return lowest if abs(lowest - best) > 1 and lowest not in self.scores else None
+        return lowest if lowest not in self.scores else best + round((side - best) / 3)
 
     def _widen(self, least: float) -> int | None:
         """Look further afield, on the sides where the curve has not clearly turned up."""
