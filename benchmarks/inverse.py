@@ -38,9 +38,9 @@ def main() -> None:
     if args.quick:
         pictures, factors, iterations = {"camera": sample_picture("camera", 32)}, [0.3, 1, 3], 2
     else:
-        paths = [data_folder(args) / "test" / "set12" / f"{n}.png" for n in ("01", "04")]
+        paths = [data_folder(args) / "test" / "set12" / f"{n}.png" for n in ("01", "04", "07")]
         pictures = {path.stem: centre(wt.read_image(path), 128) for path in paths}
-        factors, iterations = [0.1, 0.2, 0.35, 0.5, 0.7, 0.85, 1, 1.4], 20
+        factors, iterations = [0.35, 0.5, 0.7, 0.85, 1, 1.2, 1.5, 2], 20
     gammas, rows = [SIGMA * factor for factor in factors], []
     for name, clean in pictures.items():
         for problem, physics in operators(clean).items():

@@ -100,3 +100,9 @@ def test_far_outliers_count_for_what_survives_of_them(sigma):
     risk = wt.estimate(tv, y, sigma=sigma)
     assert abs(decibels(risk.mse, mse(risk.denoised, x))) < 0.5
     assert says(risk, "heavy tails")
+
+
+def test_a_known_weak_sigma_keeps_texture_from_passing_as_noise():
+    risk = wt.estimate(lambda u: u, wt.simulate.gaussian(picture(128), 0.004), sigma=0.004)
+    assert risk.mse.item() == pytest.approx(0.004**2, rel=0.01)
+    assert risk.warnings == []

@@ -10,11 +10,12 @@ from wildtorch.checks import Sigma, check_data, check_like, check_sigma
 from wildtorch.noise.clipping import CLIPPED, with_clipping
 from wildtorch.noise.description import Noise
 from wildtorch.noise.generic import generic_noise, masked_noise
-from wildtorch.noise.image import CORRELATED, HEAVY_TAILS, LEAST_SIDE, image_noise, is_image
+from wildtorch.noise.image import HEAVY_TAILS, LEAST_SIDE, image_noise, is_image
 from wildtorch.noise.outliers import outliers
-from wildtorch.tensors import box_mean, mean, per_item, tiny
+from wildtorch.tensors import any_true, box_mean, mean, per_item, tiny
 
 _PILOT_DOUBT = 0.1
+_MISTAKEN = 3.0
 _HEAVY = 0.04  # the slack above which the network has seen heavy tails or correlation
 
 SIGMA_UNUSED = "sigma does not describe such noise, so its level was read from the image instead"
@@ -27,9 +28,13 @@ def _known_level(y: Tensor, sigma: Tensor, correlated: bool | None) -> Noise:
         return noise
     seen = _blind(y, correlated)
     unfit = [CLIPPED in notes or HEAVY_TAILS in notes for notes in seen.notes]
-    if any(unfit) and len(y) > 1:
+    # Far more noise than the user knows of is the picture's texture, and has nothing to tell.
+    mistaken = any_true(seen.total > _MISTAKEN * noise.total) and correlated is None
+    if (any(unfit) or mistaken) and len(y) > 1:
         parts = zip(y.split(1), sigma.split(1), strict=True)
         return Noise.cat([_known_level(*part, correlated) for part in parts])
+    if mistaken:
+        return noise
     if any(unfit):
         return replace(seen, notes=((*seen.notes[0], SIGMA_UNUSED),))
     # A non-Gaussian law needs each pixel's own weight, which a standard deviation cannot give.
@@ -51,7 +56,7 @@ def _known_level(y: Tensor, sigma: Tensor, correlated: bool | None) -> Noise:
 def _blind(y: Tensor, correlated: bool | None) -> Noise:
     """Read an image's noise; where its tails are very heavy, read it again without outliers."""
     noise = image_noise(y, correlated)
-    heavy = [HEAVY_TAILS in notes and CORRELATED not in notes for notes in noise.notes]
+    heavy = [HEAVY_TAILS in notes for notes in noise.notes]
     if not any(heavy):
         return with_clipping(noise, y)
     if len(y) > 1:

@@ -17,7 +17,7 @@ from wildtorch.tensors import any_true, box_mean, flags, inner, per_item
 
 _WINDOW = 7
 _LEAST_SHARE, _HEAVY_SHARE = 0.003, 0.08
-_DOUBT = 0.3  # of the squared bias
+_DOUBT = 0.6  # of the squared bias
 
 CLIPPED = (
     "many pixels are clipped at the darkest or brightest value; the bias that this leaves is "

@@ -116,7 +116,7 @@ def _read_planes(y: Tensor, planes: int, correlated: bool | None) -> Noise:
     notes = notes_where(
         (flags(coloured), CORRELATED),
         (flags(noisy & ~coloured & (odds > _UNSURE_ODDS)), UNSURE),
-        (flags(noisy & (tails > 0.35)), HEAVY_TAILS),
+        (flags(noisy & ~coloured & (tails > 0.35)), HEAVY_TAILS),
     )
     spectrum = reading.spectrum.to(y.dtype) if is_coloured else None
     return Noise(

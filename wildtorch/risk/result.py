@@ -15,7 +15,8 @@ from wildtorch.tensors import flags, inner, mean, tiny
 
 _FEW_ENTRIES = 64 * 64
 _DOUBT_SCALE = 1.4  # set on the tuning pictures of the scoreboard
-_WEAK_DOUBT, _ROUGH_SPREAD = 0.05, 0.4  # of the noise energy, and of the MSE
+_WEAK_DOUBT, _LOST_DOUBT = 0.05, 0.5  # of the noise energy; the second if already warned of
+_ROUGH_SPREAD = 0.4  # of the MSE
 _ROUGH_SLACK = 0.2  # that of correlated noise, which has its own warning
 
 NO_NOISE = "there is no noise to measure: the data are constant or sigma is 0"
@@ -123,7 +124,8 @@ def assess(response: Response, problem: Problem, reporting: Reporting) -> Risk:
     noisy = total > 0
     few = count < _FEW_ENTRIES
     unexplained = noisy & (noise.slack < _ROUGH_SLACK) & (not few)
-    weak, floored = unexplained & (noise.doubt > _WEAK_DOUBT * total), noisy & (raw < 0.5 * mse)
+    weak = noisy & (noise.doubt > torch.where(unexplained, _WEAK_DOUBT, _LOST_DOUBT) * total)
+    floored = noisy & (raw < 0.5 * mse)
     noise_var = noise.mean_square
     notes = notes_where(
         (flags(~noisy), NO_NOISE),
