@@ -10,8 +10,9 @@ from matplotlib import cbook
 
 from wildtorch import pretrained, read_image, select, simulate
 from wildtorch.cli.output import say, table
-from wildtorch.cli.paths import Targets, check_figure_path, save_figure
+from wildtorch.cli.paths import Targets, check_figure_path, render
 from wildtorch.cli.ranks import pick_device
+from wildtorch.io.atomic import write_bytes
 from wildtorch.plots import report_figure
 
 _SIGMA = 30 / 255
@@ -53,6 +54,7 @@ def run(args: argparse.Namespace) -> int:
     title = (
         f"Chosen from the noisy image alone. True PSNR {lines[2][3]} dB, oracle {lines[3][3]} dB"
     )
-    save_figure(report_figure(y, risk, chosen, title=title, scale=255, truth=(gammas, truth)), path)
+    drawn = report_figure(y, risk, chosen, title=title, scale=255, truth=(gammas, truth))
+    write_bytes(path, render(drawn, path))
     say(f"\nSaved {path}")
     return 0

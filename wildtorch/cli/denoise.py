@@ -11,9 +11,9 @@ from tqdm import tqdm
 from wildtorch.cli.ledger import Entry
 from wildtorch.cli.output import complain, figure, json_line, label, say, say_warnings, table
 from wildtorch.cli.pages import Judge, Judged, ModelError
-from wildtorch.cli.paths import Targets, check_figure_path, distinct_names, find_inputs, save_figure
+from wildtorch.cli.paths import Targets, check_figure_path, distinct_names, find_inputs, render
 from wildtorch.cli.ranks import joined
-from wildtorch.io.atomic import atomic
+from wildtorch.io.atomic import atomic, write_bytes
 from wildtorch.io.files import format_for, read_picture, write_picture
 from wildtorch.io.picture import Picture
 from wildtorch.selection.evaluate import Row
@@ -61,31 +61,23 @@ class _Run:
         reports = [self._report_path(source, page, count) for page in range(count)]
         for path in filter(None, reports):
             self.targets.claim(path, ours=bool(earlier))
-        pages, rows = [], []
+        pages, rows, drawn = [], [], {}
         for index, report in enumerate(reports):
             place = {"file": str(source), "page": index, "pages": count, "output": str(target)}
-            page, row = self._denoise_page(picture, index, report, label(place))
-            pages.append(page)
-            rows.append(place | row | {"skipped": False})
+            judged = self.judge(picture.colour(index), local=self.args.local)
+            pages.append(_denoised_page(picture, index, judged))
+            rows.append(place | judged.row | {"skipped": False})
+            if report:
+                drawn[report] = _report(judged, report, label(place))
+            del judged
         with atomic(target) as file:
             write_picture(replace(picture, pages=pages), kind, file)
             if entry:
                 file.flush()
                 entry.record(Path(file.name), rows)
+        for path, content in drawn.items():  # last, so that a rerun knows them as its own
+            write_bytes(path, content)
         return rows
-
-    def _denoise_page(
-        self, picture: Picture, index: int, report: Path | None, title: str
-    ) -> tuple[np.ndarray, Row]:
-        colour, page = picture.colour(index), picture.pages[index]
-        judged = self.judge(colour, local=self.args.local)
-        if report:
-            _save_report(judged, report, title)
-        if judged.row["sigma"] > 0:
-            page = judged.units.to_page(
-                judged.risk.denoised.expand(1, colour.shape[2], -1, -1), page
-            )
-        return page, judged.row
 
     def _report_path(self, source: Path, page: int, pages: int) -> Path | None:
         report = self.args.report
@@ -101,13 +93,20 @@ class _Run:
         return report is None or report.exists()
 
 
-def _save_report(judged: Judged, path: Path, title: str) -> None:
+def _denoised_page(picture: Picture, index: int, judged: Judged) -> np.ndarray:
+    if judged.row["sigma"] == 0:
+        return picture.pages[index]
+    image = judged.risk.denoised.expand(1, picture.colour(index).shape[2], -1, -1)
+    return judged.units.to_page(image, picture.pages[index])
+
+
+def _report(judged: Judged, path: Path, title: str) -> bytes:
     from wildtorch.plots import report_figure
 
     drawn = report_figure(
         judged.y, judged.risk, judged.selection, title=title, scale=judged.units.scale
     )
-    save_figure(drawn, path)
+    return render(drawn, path)
 
 
 def _show(rows: list[Row], confidence: float) -> None:

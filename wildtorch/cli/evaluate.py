@@ -20,8 +20,8 @@ from wildtorch.cli.output import (
     table,
 )
 from wildtorch.cli.pages import Judge, ModelError
-from wildtorch.cli.paths import Targets, check_figure_path, find_inputs, save_figure
-from wildtorch.io.atomic import atomic
+from wildtorch.cli.paths import Targets, check_figure_path, find_inputs, render
+from wildtorch.io.atomic import write_bytes
 from wildtorch.io.files import SUFFIXES, read_picture
 from wildtorch.io.picture import Picture
 from wildtorch.io.units import by_type, nominal, require_finite
@@ -84,8 +84,7 @@ def _save_csv(rows: list[Row], path: Path) -> None:
     writer.writerows(
         {k: _cell(v) for k, v in row.items()} | {"format_version": FORMAT_VERSION} for row in rows
     )
-    with atomic(path) as file:
-        file.write(text.getvalue().encode("utf-8-sig", "backslashreplace"))
+    write_bytes(path, text.getvalue().encode("utf-8-sig", "backslashreplace"))
 
 
 def _means(rows: list[Row]) -> dict[str, dict[str, float]]:
@@ -149,5 +148,5 @@ def run(args: argparse.Namespace) -> int:
     if args.report and (means := _means(rows)):
         from wildtorch.plots import ranking_figure
 
-        save_figure(ranking_figure(means), args.report)
+        write_bytes(args.report, render(ranking_figure(means), args.report))
     return int(failed)

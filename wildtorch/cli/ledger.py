@@ -6,7 +6,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from wildtorch.io.atomic import atomic
+from wildtorch.io.atomic import write_bytes
 
 FORMAT_VERSION = 1
 FOLDER = ".wildtorch"
@@ -37,5 +37,5 @@ class Entry:
 
     def record(self, written: Path, rows: list[dict[str, Any]]) -> None:
         """Record an output before it takes its name, so that no kill leaves one unrecorded."""
-        with atomic(self._path) as file:
-            file.write(json.dumps(self._job | {"output": digest(written), "rows": rows}).encode())
+        record = self._job | {"output": digest(written), "rows": rows}
+        write_bytes(self._path, json.dumps(record).encode())

@@ -1,6 +1,7 @@
 """Which files a command reads, and where each result goes."""
 
 import hashlib
+import io
 import os
 import unicodedata
 import warnings
@@ -9,7 +10,6 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from wildtorch.io.atomic import atomic
 from wildtorch.io.files import SUFFIXES
 
 if TYPE_CHECKING:
@@ -84,8 +84,10 @@ def check_figure_path(path: Path | None) -> None:
         raise ValueError(f"cannot save a picture as {path}; use .png, .jpg, .pdf or .svg")
 
 
-def save_figure(figure: "Figure", path: Path) -> None:
-    """Save a picture atomically."""
-    with atomic(path) as file, warnings.catch_warnings():
+def render(figure: "Figure", path: Path) -> bytes:
+    """Encode a picture in the format that `path` names."""
+    buffer = io.BytesIO()
+    with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # a file name in a script that the font lacks
-        figure.savefig(file, format=path.suffix[1:].lower())
+        figure.savefig(buffer, format=path.suffix[1:].lower())
+    return buffer.getvalue()
