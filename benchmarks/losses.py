@@ -25,7 +25,6 @@ from torch import Tensor, nn
 import wildtorch as wt
 
 SIGMA, CROP, BATCH = 25 / 255, 48, 6
-Loss = Callable[..., Tensor]  # of the network, and crops of the three planes
 
 
 class Small(nn.Module):
@@ -41,6 +40,9 @@ class Small(nn.Module):
 
     def forward(self, y: Tensor, physics: object = None) -> Tensor:
         return y - self.body(8 * (y - 0.5)) / 8
+
+
+Loss = Callable[[Small, Tensor, Tensor, Tensor], Tensor]  # the network, and a crop of each plane
 
 
 def train(loss: Loss, pairs: Tensor, steps: int) -> Small:
@@ -83,11 +85,11 @@ def main() -> None:
     sure, identity = deepinv.loss.SureGaussianLoss(SIGMA), deepinv.physics.Denoising()
     losses: dict[str, Loss] = {
         "supervised": lambda net, y, x, _: (net(y) - x).square().mean(),
-        "wild loss, noise read from each crop": lambda net, y, *_: wt.wild_loss(net, y),
+        "wild loss, noise read from each crop": lambda net, y, _x, _level: wt.wild_loss(net, y),
         "wild loss, noise read from whole pictures": lambda net, y, _, level: wt.wild_loss(
             net, y, sigma=level, correlated=False
         ),
-        "SURE, true mean sigma": lambda net, y, *_: sure(y, net(y), identity, net).mean(),
+        "SURE, true mean sigma": lambda net, y, _x, _level: sure(y, net(y), identity, net).mean(),
     }
     noisy = [wt.simulate.band(x, SIGMA, generator=seeded("test", i)) for i, x in enumerate(tests)]
     rows = []

@@ -144,22 +144,23 @@ def batching(args: argparse.Namespace) -> Rows:
                 "2" if side == 32 else "0.95",
             ]
         )
-    patches = (
-        noisy(64 * count, args.device).unfold(2, 64, 64).unfold(3, 64, 64).reshape(-1, 1, 64, 64)
-    )
-    each, together = race(
-        [lambda: [wt.select(model, p[None]) for p in patches], lambda: wt.select(model, patches)],
-        args.device,
-        1,
-    )
-    return [
-        *rows,
-        [
-            "`select` on 64 images of 64x64 against one call each",
-            f"{each / together:.2f} times",
-            "1.5",
-        ],
+    return [*rows, many_patches(model, "a float gamma", args)]
+
+
+def many_patches(model: Denoiser, kind: str, args: argparse.Namespace) -> list[str]:
+    y = noisy(128 if args.quick else 512, args.device)
+    patches = y.unfold(2, 64, 64).unfold(3, 64, 64).reshape(-1, 1, 64, 64)
+    jobs: list[Callable[[], object]] = [
+        lambda: [wt.select(model, patch[None]) for patch in patches],
+        lambda: wt.select(model, patches),
     ]
+    each, together = race(jobs, args.device, 1)
+    name = f"`select` on 64 images of 64x64 against one call each, {kind}"
+    return [name, f"{each / together:.2f} times", "1.5"]
+
+
+def tensor_gamma(args: argparse.Namespace) -> Rows:
+    return [many_patches(Timed(args.device).net, "a tensor gamma", args)]
 
 
 def child(*arguments: str) -> tuple[float, float]:
@@ -255,7 +256,7 @@ def variants(args: argparse.Namespace) -> Rows:
 
 PARTS = {
     part.__name__: part
-    for part in (passes, large, batching, photographs, memory, startup, variants)
+    for part in (passes, large, batching, photographs, tensor_gamma, memory, startup, variants)
 }
 
 

@@ -93,7 +93,7 @@ class Search:
         return best + (reach if far > near else -reach)
 
     def _settle(self, left: int, best: int, right: int, lowest: int) -> int | None:
-        """Close in while convexity leaves room for a gain: the curve is lopsided, not a parabola."""
+        """Close in while convexity leaves room for a gain; the curve is no parabola."""
         room = {
             side: abs(side - best) * (self.scores[other] - self.scores[best]) / abs(other - best)
             for side, other in ((left, right), (right, left))
