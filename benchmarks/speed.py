@@ -5,7 +5,6 @@ Run it on an idle machine. Each finished part is saved; run the same command aga
 
 import argparse
 import json
-import os
 import subprocess
 import sys
 import tempfile
@@ -164,15 +163,18 @@ def tensor_gamma(args: argparse.Namespace) -> Rows:
 
 
 def child(*arguments: str) -> tuple[float, float]:
-    """Run Python; return its seconds and its peak memory in GB."""
-    start = time.perf_counter()
-    process = subprocess.Popen([sys.executable, *arguments], stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise RuntimeError(f"python {' '.join(arguments)} failed")
-    return time.perf_counter() - start, usage.ru_maxrss / (
-        1e9 if sys.platform == "darwin" else 1e9 / 1024
+    """Run Python; return its seconds and its peak memory in GB.
+
+    A process inherits its parent's peak, so a small one stands in between.
+    """
+    between = (
+        "import resource, subprocess, sys; "
+        "subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True); "
+        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
     )
+    start = time.perf_counter()
+    peak = int(subprocess.check_output([sys.executable, "-c", between, sys.executable, *arguments]))
+    return time.perf_counter() - start, peak * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
 def save_photos(folder: Path, height: int, width: int, count: int = 1) -> None:
