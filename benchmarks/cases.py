@@ -11,14 +11,13 @@ from common import (
     TUNING,
     centre,
     denoiser,
-    kair_dncnn,
-    mse,
+    dncnn,
     oracle,
     remembering,
     sample_picture,
     seeded,
 )
-from torch import Tensor
+from pairs import SETS, Pair, is_tuning, listed, read_pair, set_of
 from torch.nn import functional as F
 
 import wildtorch as wt
@@ -30,6 +29,10 @@ CONFIDENCES = (0.8, 0.95, 0.99)
 LEVELS = (15, 25, 50)
 # A fair gamma for each family, in units of the noise level.
 _TYPICAL = {"pretrained": 1.0, "pnp": 1.0, "ffdnet": 1.0, "tv": 0.75, "wavelet": 0.35}
+_FIXED_STRENGTHS = (10, 30)  # of 255, for comparisons on real pairs
+
+
+SUITES = ("real", "real-compare", "select", "other", "local", "compare", "set12")
 
 
 @dataclass(frozen=True)
@@ -54,13 +57,10 @@ def plan(data: Path | None, *, quick: bool, tuning: bool, full: bool) -> list[Ca
         ]
 
     def files(pattern: str) -> list[str]:
-        return (
-            []
-            if tuning or not data
-            else sorted(str(p.relative_to(data)) for p in data.glob(pattern))
-        )
+        found = () if tuning or not data else data.glob(pattern)
+        return sorted(path.relative_to(data or "").as_posix() for path in found)
 
-    pictures = list(TUNING) if tuning else files("test/*/*.png")
+    pictures = list(TUNING) if tuning else files("test/cbsd10/*.png") + files("test/set*/*.png")
     cases = []
     for (i, picture), (j, noise) in itertools.product(enumerate(pictures), enumerate(FAMILIES)):
         level, model = LEVELS[(i + j) % 3], DENOISERS[(i + 2 * j) % 5]
@@ -81,66 +81,79 @@ def plan(data: Path | None, *, quick: bool, tuning: bool, full: bool) -> list[Ca
         enumerate(files("test/set12/*.png")), enumerate(("gaussian", "student-6", "band"))
     ):
         cases += [Case("set12", picture, noise, LEVELS[(i + j) % 3], m, None) for m in NETWORKS[:2]]
-    for picture, model in itertools.product(files("real/*/*_noisy.*"), DENOISERS[:3]):
-        cases.append(
-            Case("real", picture, "real", 0, model, None, rivals=full or model != "ffdnet")
-        )
+    for (i, picture), model in itertools.product(
+        enumerate(files("test/other/*.png")), NETWORKS[:2]
+    ):
+        cases.append(Case("other", picture, "gaussian", LEVELS[(i + i // 3) % 3], model))
+    return cases + (_real_cases(data, full) if data and not tuning else [])
+
+
+def _real_cases(data: Path, full: bool) -> list[Case]:
+    cases, side = [], None if full else 256
+    for picture in listed(data):
+        for model in NETWORKS[:2]:
+            rivals = full or (model == "pretrained" and not is_tuning(picture))
+            cases.append(Case("real", picture, "real", 0, model, side, rivals))
+        if set_of(picture) in SETS[:4]:
+            cases.append(Case("real-compare", picture, "real", 0, "all", side))
     return cases
 
 
-def _pair(case: Case, data: Path | None) -> tuple[Tensor, Tensor]:
-    """Return the noisy and the clean image."""
+def pair_of(case: Case, data: Path | None) -> Pair:
     if case.picture in TUNING or data is None:
         clean = sample_picture(case.picture, case.side)
     elif case.noise == "real":
-        y, clean = (
-            wt.read_image(data / case.picture.replace("noisy", kind)) for kind in ("noisy", "clean")
-        )
-        return (y / y.max(), clean / y.max()) if y.max() < 0.25 else (y, clean)
+        return read_pair(data, case.picture, case.side)
     else:
         clean = centre(wt.read_image(data / case.picture), case.side)
     generator = seeded(case.picture, case.noise, case.level)
-    return NOISES[case.noise](clean, case.level / 255, generator=generator), clean
+    return Pair(NOISES[case.noise](clean, case.level / 255, generator=generator), clean)
 
 
-def _judged(risk: wt.Risk, clean: Tensor) -> dict[str, Any]:
-    maps = (risk.error_map, (risk.denoised - clean).square())
+def _judged(risk: wt.Risk, pair: Pair) -> dict[str, Any]:
+    maps = (risk.error_map, (risk.denoised - pair.reference).square())
     coarse = torch.stack([F.avg_pool2d(m.mean(1), 8).flatten() for m in maps])
     return {
-        "true": mse(risk.denoised, clean),
+        "true": pair.error(risk.denoised),
         "mse": risk.mse.item(),
         "bound": risk.bound.item(),
-        "warnings": risk.warnings,
+        "warnings": [warning.code for warning in risk.warnings],
         "map_correlation": coarse.corrcoef()[0, 1].item(),
     }
 
 
-def _select(case: Case, y: Tensor, clean: Tensor) -> dict[str, Any]:
-    model = remembering(denoiser(case.denoiser, y.shape[1]))
+def _select(case: Case, pair: Pair) -> dict[str, Any]:
+    y, model = pair.y, remembering(denoiser(case.denoiser, pair.y.shape[1]))
     chosen = wt.select(model, y, generator=seeded(case))
     gamma = chosen.gamma.item()
-    result = _judged(chosen.risk, clean)
+    result = _judged(chosen.risk, pair)
     result.update(gamma=gamma, tried=len(chosen.tried[0]))
-    result["bounds"] = [
-        wt.estimate(lambda u: model(u, gamma), y, confidence=c, generator=seeded(case)).bound.item()
-        for c in CONFIDENCES
-    ]
 
     def error(g: float) -> float:
-        return mse(model(y, g), clean)
+        return pair.error(model(y, g))
+
+    def bound(confidence: float) -> float:
+        risk = wt.estimate(
+            lambda u: model(u, gamma), y, confidence=confidence, generator=seeded(case)
+        )
+        return risk.bound.item()
 
     best = oracle(error, gamma)
     result |= {"oracle_gamma": best, "oracle": error(best)}
+    if case.suite == "select" and case.level >= LEVELS[0]:
+        result["bounds"] = [result["bound"] if c == 0.95 else bound(c) for c in CONFIDENCES]
+    if case.suite == "real" and case.denoiser == "pretrained":
+        result |= {"noisy": pair.error(y), "blind": pair.error(wt.load_model("blind")(y))}
     if case.suite == "local":
-        local = wt.select(model, y, local=True, generator=seeded(case))
-        result["local"] = _judged(local.risk, clean)
+        result["local"] = _judged(
+            wt.select(model, y, local=True, generator=seeded(case)).risk, pair
+        )
     if case.rivals:
         import rivals
 
         found = rivals.choices(
             model,
-            y,
-            clean,
+            pair,
             chosen.denoised,
             noise=case.noise,
             level=case.level / 255,
@@ -154,23 +167,33 @@ def _select(case: Case, y: Tensor, clean: Tensor) -> dict[str, Any]:
     return result
 
 
-def _compare(case: Case, y: Tensor, clean: Tensor, data: Path | None) -> dict[str, Any]:
-    def at(name: str) -> Any:
-        return lambda u: denoiser(name, y.shape[1])(u, _TYPICAL[name] * case.level / 255)
+def _contenders(case: Case, channels: int, data: Path | None) -> dict[str, Any]:
+    def at(name: str, gamma: float) -> Any:
+        return lambda u: denoiser(name, channels)(u, gamma)
 
-    models = {name: at(name) for name in DENOISERS}
-    if data is not None and y.shape[1] == 1:
-        models["dncnn"] = kair_dncnn(data / "weights" / "dncnn_25.pth")
-    comparison = wt.compare(models, y, generator=seeded(case))
+    if case.noise == "real" and data is not None:
+        trained = ("phone_dncnn", "dncnn_color_blind")
+        models = {name: dncnn(data / "weights" / f"{name}.pth") for name in trained}
+        models |= {f"pretrained at {n}/255": at("pretrained", n / 255) for n in _FIXED_STRENGTHS}
+        return models | {"nothing": lambda u: u}
+    models = {name: at(name, _TYPICAL[name] * case.level / 255) for name in DENOISERS}
+    if data is not None and channels == 1:
+        models["dncnn"] = dncnn(data / "weights" / "dncnn_25.pth")
+    return models
+
+
+def _compare(case: Case, pair: Pair, data: Path | None) -> dict[str, Any]:
+    models = _contenders(case, pair.y.shape[1], data)
+    comparison = wt.compare(models, pair.y, generator=seeded(case))
     return {
         "pick": comparison.best[0],
-        "models": {n: _judged(r, clean) for n, r in comparison.risks.items()},
+        "models": {name: _judged(risk, pair) for name, risk in comparison.risks.items()},
     }
 
 
 @torch.no_grad()
 def measure(case: Case, data: Path | None) -> dict[str, Any]:
     """Run one case. Only the oracle, the truth and the rivals told so see the clean image."""
-    y, clean = _pair(case, data)
-    result = _compare(case, y, clean, data) if case.suite == "compare" else _select(case, y, clean)
+    pair = pair_of(case, data)
+    result = _compare(case, pair, data) if case.denoiser == "all" else _select(case, pair)
     return {"case": asdict(case), **result}

@@ -15,10 +15,14 @@ from matplotlib.figure import Figure
 from skimage import data as samples
 from skimage.restoration import denoise_wavelet
 from torch import Tensor
+from torch.nn import functional as F
 
 import wildtorch as wt
 
 Denoiser = Callable[..., Tensor]
+
+PER_OCTAVE = 24
+_REACH = 8 * PER_OCTAVE
 
 NOISES: dict[str, Callable[..., Tensor]] = {
     "gaussian": wt.simulate.gaussian,
@@ -30,7 +34,7 @@ NOISES: dict[str, Callable[..., Tensor]] = {
     "correlated": wt.simulate.correlated,
     "ramp": wt.simulate.ramp,
 }
-# scikit-image's pictures: every constant of the estimator was set on these, never on the test sets.
+# scikit-image's pictures: the estimator is calibrated on these, and never on the test sets.
 TUNING = ("camera", "astronaut", "coins", "chelsea", "brick", "coffee", "gravel", "rocket", "moon",
           "immunohistochemistry")  # fmt: skip
 
@@ -65,14 +69,24 @@ def sample_picture(name: str, side: int | None = None) -> Tensor:
     return centre(torch.atleast_3d(pixels).permute(2, 0, 1)[None], side)
 
 
-def kair_dncnn(path: Path) -> Denoiser:
-    """Build Zhang's grey DnCNN, whose output is not clamped."""
-    layers: list[torch.nn.Module] = []
-    for before, after in zip([1, *[64] * 16], [*[64] * 16, 1], strict=True):
-        layers += [torch.nn.Conv2d(before, after, 3, padding=1), torch.nn.ReLU()]
-    net = torch.nn.ModuleDict({"model": torch.nn.Sequential(*layers[:-1])})
-    net.load_state_dict(torch.load(path, weights_only=True))
-    return lambda y: y - net["model"](y)
+def dncnn(path: Path) -> Denoiser:
+    """Build a DnCNN of any depth and channels, with or without batch norm; it does not clamp."""
+    state = torch.load(path, weights_only=True, map_location="cpu")
+    layers: dict[str, dict[str, Tensor]] = {}
+    for key, value in state.get("model_state_dict", state).items():
+        layers.setdefault(key.rpartition(".")[0], {})[key.rpartition(".")[2]] = value
+
+    def denoise(y: Tensor) -> Tensor:
+        x = y.contiguous(memory_format=torch.channels_last)
+        for index, own in enumerate(layers.values()):
+            if "running_mean" in own:
+                statistics = own["running_mean"], own["running_var"], own["weight"], own["bias"]
+                x = F.batch_norm(x, *statistics, eps=1e-4)
+            else:
+                x = F.conv2d(x.relu_() if index else x, own["weight"], own.get("bias"), padding=1)
+        return y - x
+
+    return denoise
 
 
 @cache
@@ -109,24 +123,36 @@ def decibels(ratio: float) -> float:
     return 10 * math.log10(ratio)
 
 
-def minimise(score: Callable[[float], float], start: float, ratio: float, reach: int = 12) -> float:
-    """Walk downhill from `start` on a grid of that `ratio`, then fit a parabola in log gamma."""
-    at = cache(lambda k: score(start * ratio**k))
-    best = 0
-    side = 1 if at(1) < at(0) else -1
-    while abs(ahead := best + side * (1 + abs(best) // 2)) <= reach and at(ahead) < at(best):
-        best = ahead
-    while abs(best) < reach and (step := min((-1, 0, 1), key=lambda s: (at(best + s), abs(s)))):
-        best += step
-    bend = at(best - 1) - 2 * at(best) + at(best + 1)
-    offset = (at(best - 1) - at(best + 1)) / (2 * bend) if bend > 0 else 0.0
-    return start * ratio ** (best + max(-1.0, min(1.0, offset)))
+def minimise(score: Callable[[float], float], start: float, stride: int = 4) -> float:
+    """Walk downhill from `start`, then close in until both neighbours on the lattice are worse.
+
+    The lattice is that of `wildtorch.select`, 24 gammas to the octave.
+    """
+    first = round(PER_OCTAVE * math.log2(start))
+    scores: dict[int, float] = {}
+    point = first
+    while abs(point - first) <= _REACH:
+        scores[point] = score(2 ** (point / PER_OCTAVE))
+        best = min(scores, key=scores.__getitem__)
+        below, above = [p for p in scores if p < best], [p for p in scores if p > best]
+        if not below or not above:
+            point = best + (-1 if above else 1) * max(stride, abs(best - first))
+            continue
+        left, right = max(below), min(above)
+        if right - left == 2:
+            break
+        near, far = best - left, right - best
+        rise_left, rise_right = scores[left] - scores[best], scores[right] - scores[best]
+        bend = 2 * (rise_left * far + rise_right * near)
+        point = best + round((rise_left * far**2 - rise_right * near**2) / (bend or math.inf))
+        if point in scores:
+            point = best + (1 if far > near else -1) * max(1, max(near, far) // 4)
+    return 2 ** (min(scores, key=scores.__getitem__) / PER_OCTAVE)
 
 
 def oracle(error: Callable[[float], float], start: float) -> float:
-    """Return the gamma of least true error; it is never worse than `start`."""
-    error = cache(error)
-    return min((minimise(error, start, 1.08, 40), start), key=error)
+    """Return the gamma of least true error, searching from a choice on the lattice."""
+    return minimise(error, start, 1)
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

@@ -11,7 +11,9 @@ from common import (
     markdown,
     mse,
     options,
+    oracle,
     publish,
+    remembering,
     sample_picture,
     seeded,
 )
@@ -32,41 +34,34 @@ def operators(clean: Tensor) -> dict[str, Any]:
     }
 
 
+def tuned(clean: Tensor, y: Tensor, physics: Any, iterations: int) -> list[float]:
+    """Search blindly, and set the choice beside the best gamma for ``A x`` and for ``x``."""
+    solver = wt.ProxGradient(wt.pretrained(), physics=physics, iterations=iterations)
+    gamma, solve = wt.select(solver, y, generator=seeded("signs")).gamma.item(), remembering(solver)
+    errors = (
+        lambda g: mse(physics.A(solve(y, g)), physics.A(clean)),
+        lambda g: mse(solve(y, g), clean),
+    )
+    best = [oracle(error, gamma) for error in errors]
+    regrets = [decibels(error(gamma) / error(g)) for error, g in zip(errors, best, strict=True)]
+    return [*(g / SIGMA for g in (gamma, *best)), *regrets, -decibels(errors[1](gamma))]
+
+
 @torch.no_grad()
 def main() -> None:
     args = options(__doc__).parse_args()
     if args.quick:
-        pictures, factors, iterations = {"camera": sample_picture("camera", 32)}, [0.3, 1, 3], 2
+        pictures, iterations = {"camera": sample_picture("camera", 32)}, 2
     else:
         paths = [data_folder(args) / "test" / "set12" / f"{n}.png" for n in ("01", "04", "07")]
-        pictures = {path.stem: centre(wt.read_image(path), 128) for path in paths}
-        factors, iterations = [0.35, 0.5, 0.7, 0.85, 1, 1.2, 1.5, 2], 20
-    gammas, rows = [SIGMA * factor for factor in factors], []
+        pictures, iterations = {path.stem: centre(wt.read_image(path), 128) for path in paths}, 20
+    rows = []
     for name, clean in pictures.items():
         for problem, physics in operators(clean).items():
             signal = physics.A(clean)
             noise = wt.simulate.gaussian(0 * signal, SIGMA, generator=seeded(name))
             y = signal + (physics.A(noise) if problem == "inpainting" else noise)
-            solver = wt.ProxGradient(wt.pretrained(), physics=physics, iterations=iterations)
-            gamma = wt.select(solver, y, gammas=gammas, generator=seeded("signs")).gamma.item()
-            pick = min(range(len(gammas)), key=lambda i: abs(gammas[i] - gamma))
-            images = [solver(y, g) for g in gammas]
-            seen, unseen = (
-                [mse(physics.A(x), signal) for x in images],
-                [mse(x, clean) for x in images],
-            )
-            rows.append(
-                [
-                    f"{problem}, {name}",
-                    *(
-                        f"{factors[i]:g}"
-                        for i in (pick, seen.index(min(seen)), unseen.index(min(unseen)))
-                    ),
-                    decibels(seen[pick] / min(seen)),
-                    decibels(unseen[pick] / min(unseen)),
-                    -decibels(unseen[pick]),
-                ]
-            )
+            rows.append([f"{problem}, {name}", *tuned(clean, y, physics, iterations)])
     header = [
         "",
         "gamma / sigma, chosen",

@@ -11,14 +11,17 @@ from common import (
     data_folder,
     decibels,
     markdown,
+    minimise,
     mse,
     options,
+    oracle,
     publish,
     remembering,
     sample_picture,
     seeded,
 )
 from matplotlib.figure import Figure
+from rivals import paper_rule
 from torch import Tensor
 
 import wildtorch as wt
@@ -52,13 +55,24 @@ def curves(
     } | {f"rho {rho}": bound for rho, bound in zip(RHOS, bounds, strict=True)}
 
 
+def chosen_errors(model: Denoiser, y: Tensor, clean: Tensor) -> dict[str, float]:
+    """Return the true MSE of each rule's choice. Every rule searches freely, and knows no sigma."""
+
+    def error(gamma: float) -> float:
+        return mse(model(y, gamma), clean)
+
+    blind = wt.select(model, y, generator=seeded("signs"))
+    gammas = {"oracle": oracle(error, blind.gamma.item()), "select, blind": blind.gamma.item()}
+    for rho in RHOS:
+        rule = paper_rule(model, y, blind.denoised, rho)
+        gammas[f"rho {rho}"] = minimise(rule, blind.gamma.item())
+    return {name: error(gamma) for name, gamma in gammas.items()}
+
+
 def main() -> None:
     args = options(__doc__).parse_args()
-    levels, factors = (
-        ((25,), (0.7, 1, 2))
-        if args.quick
-        else ((10, 25, 50), (0.65, 0.8, 1, 1.25, 1.55, 1.95, 2.5))
-    )
+    levels = (25,) if args.quick else (10, 25, 50)
+    gammas = [n / 255 for n in ((16, 32) if args.quick else (12, 17, 24, 34, 48, 68))]
     figure, rows = Figure((13, 7), layout="constrained"), []
     for (top, bottom), (noise, picture) in zip(
         figure.subplots(2, 3).T, PICTURES.items(), strict=True
@@ -68,43 +82,24 @@ def main() -> None:
             if args.quick
             else centre(wt.read_image(data_folder(args) / "test" / picture), 160)
         )
-        model = remembering(wt.ProxGradient(wt.pretrained(clean.shape[1])))
-        chosen: dict[str, list[float]] = {}
-        for level in levels:
-            y = NOISES[noise](clean, level / 255, generator=seeded(noise, level))
-            gammas = [factor * level / 255 for factor in factors]
-            found = curves(model, y, clean, gammas)
-            for name, curve in found.items():
-                chosen.setdefault(name, []).append(found["oracle"][int(np.argmin(curve))])
-                if level == 25:
-                    top.plot(
-                        -np.log(gammas),
-                        curve,
-                        "rd-" if name == "oracle" else ".--",
-                        label=name.replace("oracle", "true MSE"),
-                    )
+        solver = wt.ProxGradient(wt.pretrained(clean.shape[1]))
+        model = remembering(wt.denoisers.tikhonov if args.quick else solver)
+        noisy = {n: NOISES[noise](clean, n / 255, generator=seeded(noise, n)) for n in levels}
+        for name, curve in curves(model, noisy[25], clean, gammas).items():
+            style = "rd-" if name == "oracle" else ".--"
+            top.plot(-np.log(gammas), curve, style, label=name.replace("oracle", "true MSE"))
         top.set(title=f"{noise}, sigma 25/255", xlabel="log(1 / gamma)", ylabel="MSE")
         top.legend()
-        for name, errors in chosen.items():
-            bottom.plot(
-                levels,
-                [-decibels(e) for e in errors],
-                "rd-" if name == "oracle" else "*:",
-                label=name,
-            )
+
+        found = [chosen_errors(model, y, clean) for y in noisy.values()]
+        for name in found[0]:
+            psnr = [-decibels(errors[name]) for errors in found]
+            bottom.plot(levels, psnr, "rd-" if name == "oracle" else "*:", label=name)
         bottom.set(xlabel="sigma (of 255)", ylabel="PSNR of the choice (dB)")
         bottom.legend()
-        best = chosen.pop("oracle")
-        rows.append(
-            [
-                noise,
-                *(
-                    fmean(decibels(e / b) for e, b in zip(own, best, strict=True))
-                    for own in chosen.values()
-                ),
-            ]
-        )
-    publish(args.out, "paper_pnp", rows, markdown(["mean regret (dB)", *chosen], rows), figure)
+        rules = list(found[0])[1:]
+        rows.append([noise, *(fmean(decibels(e[r] / e["oracle"]) for e in found) for r in rules)])
+    publish(args.out, "paper_pnp", rows, markdown(["mean regret (dB)", *rules], rows), figure)
 
 
 if __name__ == "__main__":

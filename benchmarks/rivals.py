@@ -1,7 +1,8 @@
 """Other ways to choose gamma, each through its own library.
 
-Every rival that searches starts at the oracle's gamma and walks downhill on its own score, so it
-is never hurt by a coarse grid or by a false minimum far away. Ours gets no such help.
+Every rival that searches starts at the oracle's gamma and walks downhill on its own score, to the
+very minimum on the lattice that ours searches. So it is never hurt by a coarse grid or by a false
+minimum far away. Ours gets no such help.
 """
 
 from collections.abc import Callable
@@ -11,6 +12,7 @@ import deepinv
 import numpy as np
 import torch
 from common import Denoiser, minimise, seeded
+from pairs import Pair
 from skimage.restoration import calibrate_denoiser
 from torch import Tensor
 
@@ -79,8 +81,7 @@ def paper_rule(model: Denoiser, y: Tensor, pilot: Tensor, rho: float) -> Score:
 
 def choices(
     model: Denoiser,
-    y: Tensor,
-    clean: Tensor,
+    pair: Pair,
     pilot: Tensor,
     *,
     noise: str,
@@ -90,9 +91,10 @@ def choices(
 ) -> dict[str, tuple[float, float | None]]:
     """Return each rival's gamma, and its estimate of the MSE if it gives one.
 
-    `clean` and `level` serve only the rivals that are told the true noise.
+    The reference and `level` serve only the rivals that are told the true noise.
     """
-    told = level if noise not in ("clipped", "real") else (y - clean).square().mean().sqrt().item()
+    y = pair.y
+    told = level if noise not in ("clipped", "real") else pair.error(y) ** 0.5
     sigmas = {
         "true sigma": told,
         "patch sigma": deepinv.models.PatchCovarianceNoiseEstimator()(y).item(),
@@ -106,7 +108,7 @@ def choices(
         "calibrate_denoiser": lambda g: calibration_losses(model, y, [g], exact)[0]
     }
     if noise == "poisson":
-        gain, read = _SHOT * level**2 / clean.mean().item(), (1 - _SHOT) ** 0.5 * level
+        gain, read = _SHOT * level**2 / pair.reference.mean().item(), (1 - _SHOT) ** 0.5 * level
         estimating["SURE-PG, true noise"] = sure(
             lambda rng: deepinv.loss.SurePGLoss(read, gain, rng=rng), model, y
         )
@@ -118,7 +120,7 @@ def choices(
         }
     found: dict[str, tuple[float, float | None]] = {}
     for name, score in (estimating | scoring).items():
-        gamma = minimise(score, best, 1.25)
+        gamma = minimise(score, best)
         found[name] = (gamma, score(gamma) if name in estimating else None)
     if is_network:  # the others' gamma is no noise level
         found["gamma = patch sigma"] = (sigmas["patch sigma"], None)

@@ -5,9 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from cases import CONFIDENCES, DENOISERS, FAMILIES
+from cases import CONFIDENCES, DENOISERS, FAMILIES, SUITES
 from common import decibels, markdown
 from matplotlib.figure import Figure
+from pairs import FLAWED, SETS, is_tuning, set_of
 
 Record = dict[str, Any]
 Groups = dict[str, list[Record]]
@@ -44,7 +45,7 @@ def _accuracy(groups: Groups) -> str:
         "regret, mean",
         "worst",
         "PSNR error, median",
-        "within 1 dB",
+        "worst",
         "bound covers",
         "bound / truth",
         "warned",
@@ -64,7 +65,7 @@ def _accuracy(groups: Groups) -> str:
                 _stat(np.mean, regrets),
                 _stat(np.max, regrets),
                 _stat(np.median, errors),
-                _share([e <= 1 for e in errors]),
+                _stat(np.max, errors),
                 _share([r["bound"] >= r["true"] for r in group]),
                 _stat(np.median, [r["bound"] / r["true"] for r in group]),
                 _share([bool(r["warnings"]) for r in group]),
@@ -142,13 +143,41 @@ def _local(records: list[Record]) -> str:
     )
 
 
-def _comparisons(records: list[Record]) -> str:
-    losses = [
-        decibels(r["models"][r["pick"]]["true"] / min(m["true"] for m in r["models"].values()))
-        for r in records
+def _comparisons(groups: Groups) -> str:
+    rows = []
+    for name, records in groups.items():
+        losses = [
+            decibels(r["models"][r["pick"]]["true"] / min(m["true"] for m in r["models"].values()))
+            for r in records
+        ]
+        close = _share([loss <= 0.1 for loss in losses])
+        rows.append([name, len(losses), close, _stat(np.mean, losses), _stat(np.max, losses)])
+    header = ["", "cases", "pick within 0.1 dB of the best", "loss, mean", "worst"]
+    return markdown(header, [row for row in rows if row[1]])
+
+
+def _warnings(groups: Groups) -> str:
+    rows = []
+    for name, group in groups.items():
+        near = [bool(r["warnings"]) for r in group if _psnr_error(r) <= 0.5]
+        far = [bool(r["warnings"]) for r in group if _psnr_error(r) > 3]
+        rows.append([name, len(near), _share(near), len(far), _share(far)])
+    return markdown(["", "within 0.5 dB", "warned", "more than 3 dB off", "warned"], rows)
+
+
+def _blind_model(groups: Groups) -> str:
+    """Set the pilot beside the bundled network at its best gamma."""
+    columns = {"noisy": "noisy", "oracle": "`pretrained`, best gamma", "blind": "`blind`"}
+    rows = [
+        [title]
+        + [_stat(np.mean, [-decibels(r[key]) for r in g if "blind" in r]) for g in groups.values()]
+        for key, title in columns.items()
     ]
-    row = [len(losses), _share([loss <= 0.1 for loss in losses]), _stat(np.max, losses)]
-    return markdown(["cases", "pick within 0.1 dB of the best", "worst loss"], [row])
+    return markdown(["mean PSNR", *groups], rows)
+
+
+def _by_set(records: list[Record], names: tuple[str, ...]) -> Groups:
+    return {name: [r for r in records if set_of(r["picture"]) == name] for name in names}
 
 
 def _figure(groups: Groups) -> Figure:
@@ -171,7 +200,7 @@ def _figure(groups: Groups) -> Figure:
         )
     right.set_yscale("symlog", linthresh=0.1)
     right.set_yticks([0, 0.05, 0.1, 0.3, 1, 3], ["0", "0.05", "0.1", "0.3", "1", "3"])
-    right.set_xticks(range(len(groups)), list(groups), fontsize=8)
+    right.set_xticks(range(len(groups)), list(groups), fontsize=8, rotation=30)
     right.set_ylabel("mean regret (dB)")
     right.legend(fontsize=8, frameon=False)
     return figure
@@ -180,15 +209,24 @@ def _figure(groups: Groups) -> Figure:
 def report(stored: list[Record]) -> tuple[str, Figure]:
     """Return every table as Markdown, and the figure."""
     records = [record | record["case"] for record in stored]
-    suites = _by(records, "suite", ("select", "set12", "local", "compare", "real"))
+    suites = _by(records, "suite", SUITES)
     strong = [r for r in suites["select"] if r["level"] >= 15]
     independent = [r for r in strong if r["noise"] != "correlated"]
     weak = [r for r in suites["select"] if r["level"] < 15 and r["noise"] != "correlated"]
-    real = {
-        kind: [r for r in suites["real"] if kind in r["picture"]]
-        for kind in ("camera", "confocal", "bacteria")
+    sound = [r for r in suites["real"] if set_of(r["picture"]) in SETS]
+    held_out, tuned = ([r for r in sound if is_tuning(r["picture"]) == t] for t in (False, True))
+    simulated = _by(strong, "noise", FAMILIES)
+    families = simulated | _by_set(held_out, SETS)
+    contests = {
+        f"real colour pairs, {part}": [
+            r for r in suites["real-compare"] if is_tuning(r["picture"]) == (part == "tuning")
+        ]
+        for part in ("held out", "tuning")
     }
-    families = _by(strong, "noise", FAMILIES) | real
+    contenders: Groups = {}
+    for record in suites["real-compare"]:
+        for name, judged in record["models"].items():
+            contenders.setdefault(name, []).append(judged)
     by_level = _by(weak + independent, "level", (5, 10, 15, 25, 50))
     dncnn = [r["models"]["dncnn"] for r in suites["compare"] if "dncnn" in r["models"]]
     set12 = {
@@ -198,8 +236,13 @@ def report(stored: list[Record]) -> tuple[str, Figure]:
     }
     regrets, errors = _rivals(families)
     sections = {
-        "By noise": _accuracy(
-            {"**all independent**": independent} | families | {"**all real**": suites["real"]}
+        "Real noise, held out": _accuracy(_by_set(held_out, SETS) | {"**all**": held_out}),
+        "Real noise, tuning pairs": _accuracy(_by_set(tuned, SETS) | {"**all**": tuned}),
+        "Real noise, by denoiser": _accuracy(_by(sound, "denoiser", DENOISERS)),
+        "Real noise, flawed references": _accuracy(_by_set(suites["real"], FLAWED)),
+        "The blind model, held out": _blind_model(_by_set(held_out, SETS)),
+        "Simulated noise": _accuracy(
+            {"**all independent**": independent} | simulated | {"other pictures": suites["other"]}
         ),
         "By level, independent noise": _accuracy(
             {f"{level}/255": g for level, g in by_level.items()}
@@ -212,7 +255,15 @@ def report(stored: list[Record]) -> tuple[str, Figure]:
         "Median PSNR error against SURE": errors,
         "Coverage, independent noise": _coverage(independent),
         "Local gamma against the oracle's single gamma": _local(suites["local"]),
-        "Comparing denoisers": _comparisons(suites["compare"]),
+        "Comparing denoisers": _comparisons({"simulated": suites["compare"]} | contests),
+        "The contenders on real pairs": _accuracy(contenders),
+        "Warnings": _warnings(
+            {
+                "simulated": suites["select"] + suites["other"] + suites["set12"],
+                "real, held out": held_out,
+                "real, tuning": tuned,
+            }
+        ),
     }
     return "\n".join(f"### {title}\n\n{table}" for title, table in sections.items()), _figure(
         families

@@ -9,6 +9,9 @@ from torch.nn import functional as F
 
 import wildtorch as wt
 
+# The noises whose mean is the clean picture at any brightness, and which keep its sharpness.
+LAWS = [name for name in wt.simulate.__all__ if name not in ("camera", "mri")]
+
 
 def seed(value=0):
     return torch.Generator().manual_seed(value)
@@ -31,6 +34,10 @@ def mse(a, b):
 
 def decibels(a, b):
     return 10 * math.log10(float(a) / float(b))
+
+
+def codes(result):
+    return [warning.code for warning in result.warnings]
 
 
 def blur(y):

@@ -15,6 +15,7 @@ from skimage import data
 
 import wildtorch as wt
 from tests.helpers import noisy
+from weights.training import generated, scenes
 
 ROOT = Path(__file__).parents[1]
 
@@ -47,6 +48,7 @@ def test_notebook_runs(path):
         "losses",
         "quality",
         "speed",
+        "calibrate",
     ],
 )
 def test_benchmark_has_a_quick_mode(script, tmp_path, name):
@@ -66,14 +68,25 @@ def test_the_scoreboard_resumes_with_the_same_figures(script, tmp_path, capsys):
 
 
 @pytest.mark.parametrize(
-    ("name", "bundled"), [("train_denoiser", "gray"), ("train_noise", "noise")]
+    ("name", "folder", "bundled"),
+    [("denoiser", "train", "gray"), ("pilot", ".", "pilot"), ("blocks", ".", "noise")],
 )
 def test_training_writes_weights_like_the_bundled_ones(
-    script, tmp_path, monkeypatch, name, bundled
+    script, tmp_path, monkeypatch, name, folder, bundled
 ):
     monkeypatch.setattr("torch.set_flush_denormal", lambda _: None)
-    Image.fromarray(data.astronaut()).save(tmp_path / "a.png")
-    script(f"weights/{name}.py", tmp_path, "--steps", 2, "-o", tmp_path / "w.safetensors")
+    monkeypatch.setattr(scenes, "gallery", lambda kind, _: generated.gallery(kind, 1))
+    for path in (
+        "train/a.png",
+        "train-more/gb82_a.png",
+        "train-more/screen_a.png",
+        "train-phone/a_noisy.png",
+        "train-phone/a_clean.png",
+    ):
+        (tmp_path / path).parent.mkdir(exist_ok=True)
+        Image.fromarray(data.astronaut()).save(tmp_path / path)
+    output = tmp_path / "w.safetensors"
+    script(f"weights/training/{name}.py", tmp_path / folder, "--steps", 2, "-o", output)
     shipped = ROOT / "weights" / f"{bundled}.safetensors"
     shapes = [
         {k: v.shape for k, v in load_file(p).items()} for p in (tmp_path / "w.safetensors", shipped)

@@ -1,18 +1,18 @@
 """How wrong is a denoiser, and which strength should it use? Answers from one noisy image."""
 
-from wildtorch import denoisers, simulate
+from wildtorch import denoisers, renamed, simulate  # noqa: F401
 from wildtorch.blackbox.arrays import from_numpy
 from wildtorch.denoisers import ProxGradient, pretrained
 from wildtorch.io.units import read_image
 from wildtorch.models.specs import load_model
-from wildtorch.noise.blind import noise_map
+from wildtorch.noise.sources import noise_map
 from wildtorch.risk.estimate import estimate
 from wildtorch.risk.loss import wild_loss
-from wildtorch.risk.result import Risk
+from wildtorch.risk.risk import Risk
 from wildtorch.selection.compare import Comparison, compare
 from wildtorch.selection.evaluate import Evaluation, evaluate
-from wildtorch.selection.result import Selection
 from wildtorch.selection.select import select
+from wildtorch.selection.selection import Selection
 from wildtorch.wild.certify import Certificate, certify
 from wildtorch.wild.refit import Refit, refit
 

@@ -3,7 +3,7 @@
 import io
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,14 +11,26 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 from torch import Tensor
 
-from wildtorch.risk.result import Risk
-from wildtorch.selection.curves import leading
-
-if TYPE_CHECKING:
-    from wildtorch.selection.result import Selection
+from wildtorch.blackbox.call import leading
+from wildtorch.risk.risk import Risk
 
 _MOST_PANELS = 16
 _LARGEST_SHOWN = 768
+
+
+class Choice(Protocol):
+    """What the figures show of a `wildtorch.Selection`."""
+
+    @property
+    def gamma(self) -> Tensor: ...
+    @property
+    def params(self) -> Mapping[str, Tensor]: ...
+    @property
+    def risk(self) -> Risk: ...
+    @property
+    def gamma_map(self) -> Tensor: ...
+    @property
+    def tried(self) -> Sequence[Sequence[Mapping[str, float]]]: ...
 
 
 class _Figure(Figure):
@@ -39,7 +51,7 @@ def _log_axes(ax: Axes, x: Sequence[float], y: Sequence[float]) -> None:
             axis.set_minor_formatter(NullFormatter())
 
 
-def draw_curve(ax: Axes, selection: "Selection", item: int, unit: float = 1.0) -> None:
+def draw_curve(ax: Axes, selection: Choice, item: int, unit: float = 1.0) -> None:
     """Draw one item's candidates; on a grid, one line per value of the other parameters."""
     main = leading(selection.params)
     lines: dict[str, list[tuple[float, float]]] = {}
@@ -61,7 +73,7 @@ def draw_curve(ax: Axes, selection: "Selection", item: int, unit: float = 1.0) -
     ax.legend(fontsize=8, frameon=False)
 
 
-def curves_figure(selection: "Selection") -> Figure:
+def curves_figure(selection: Choice) -> Figure:
     """Draw a panel for each item, or for the first sixteen."""
     count = min(len(selection.tried), _MOST_PANELS)
     columns = min(count, 4)
@@ -90,7 +102,7 @@ def _pixels(image: Tensor, whole: bool) -> np.ndarray:
 def report_figure(
     y: Tensor,
     risk: Risk,
-    selection: "Selection | None",
+    selection: Choice | None,
     *,
     title: str,
     scale: float = 1.0,

@@ -28,6 +28,18 @@ def per_item(values: Tensor, like: Tensor) -> Tensor:
     return values.reshape(-1, *[1] * (like.ndim - 1))
 
 
+def over_channels(x: Tensor, *factors: Tensor) -> Tensor:
+    """Average the channels of images, times any `factors`; leave other data as they are."""
+    for index, factor in enumerate(factors):
+        x = x.mul_(factor) if index else x * factor
+    return x.mean(1, keepdim=True) if x.ndim == 4 and x.shape[1] > 1 else x
+
+
+def between(ends: Sequence[float], share: Tensor) -> Tensor:
+    """Go from the first of two numbers to the second as `share` goes from 0 to 1."""
+    return ends[0] + (ends[1] - ends[0]) * share
+
+
 def strength(gamma: float | Tensor, like: Tensor) -> Tensor:
     """Shape one number, or one per item, to broadcast against `like`."""
     values = gamma.to(like) if isinstance(gamma, Tensor) else like.new_full((1,), gamma)
@@ -82,15 +94,9 @@ def any_true(condition: Tensor) -> bool:
 def box_mean(x: Tensor, size: int, dims: Sequence[int]) -> Tensor:
     """Average over an odd window along each of `dims`; the window shrinks at the edges."""
     for dim in dims:
-        length = x.shape[dim]
-        reach = min(size // 2, length - 1)
-        pads = [0, 0] * (x.ndim - 1 - dim % x.ndim) + [reach, reach]
-        padded = F.pad(x, pads)
-        x = x.clone()
-        for offset in range(2 * reach + 1):
-            if offset != reach:
-                x += padded.narrow(dim, offset, length)
-        index = torch.arange(length, device=x.device)
-        count = 1 + index.clamp(max=reach) + index.flip(0).clamp(max=reach)
-        x /= count.view(-1, *[1] * (x.ndim - 1 - dim % x.ndim))
-    return x
+        lines = x.movedim(dim, -1)
+        reach = min(size // 2, lines.shape[-1] - 1)
+        flat = lines.reshape(1, -1, lines.shape[-1])
+        flat = F.avg_pool1d(flat, 2 * reach + 1, 1, reach, count_include_pad=False)
+        x = flat.view(lines.shape).movedim(-1, dim)
+    return x.contiguous()

@@ -75,6 +75,7 @@ def test_stacks_and_constant_pages(run):
     rows = run("denoise stack.tif -o out.tif --json").rows
     np.testing.assert_array_equal(tifffile.imread("out.tif")[1], stack[1])
     assert "no noise" in rows[1]["warnings"][0]
+    assert rows[1]["warning_codes"] == ["no_noise"]
     assert rows[1]["mse"] < 1e-3
     assert "cannot hold 2 pages" in run("denoise stack.tif -o out.png").err
 
@@ -181,8 +182,16 @@ def test_a_version_1_record_is_honoured(run):
         "input": sha(Path("a.png").read_bytes()),
         "options": options | dict.fromkeys(("sigma", "peak", "correlated")),
         "output": sha(b"done"),
-        "rows": [{"page": 0, "pages": 1, "mse": 12.5}],
+        "rows": [{"page": 0, "pages": 1, "mse": 12.5, "warnings": ["too few pixels"]}],
     }
     Path(f"out/.wildtorch/{sha(b'a.png')[:24]}.json").write_text(json.dumps(record))
     (row,) = run("denoise a.png -o out --json").rows
     assert (row["mse"], row["skipped"]) == (12.5, True)
+    assert (row["warnings"], row["warning_codes"]) == (["too few pixels"], ["unknown"])
+
+
+def test_the_blind_model_needs_no_gamma(run):
+    (row,) = run("denoise a.png -o out.png --model blind --json").rows
+    errors = [np.square(pixels(name) - pixels("clean.png")).mean() for name in ("out.png", "a.png")]
+    assert row["gamma"] is None
+    assert errors[0] < errors[1]

@@ -38,4 +38,5 @@ def test_file_names_stay_text_in_a_spreadsheet(run):
     assert run("evaluate --model tv --csv t.csv", "=1+1 測.png").code == 0
     (row,) = csv.DictReader(Path("t.csv").read_text(encoding="utf-8-sig").splitlines())
     assert (row["file"], row["format_version"]) == ("'=1+1 測.png", "1")
+    assert list(row)[-2:] == ["format_version", "warning_codes"]
     assert "--force" in run("evaluate a.png --model tv --csv t.csv").err

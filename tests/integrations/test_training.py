@@ -13,7 +13,7 @@ import wildtorch as wt
 from tests.helpers import blur, free_port, mse, noisy
 from wildtorch.integrations import deepinv as for_deepinv
 from wildtorch.integrations.torchmetrics import WildMetric
-from wildtorch.risk import fixed
+from wildtorch.risk import problem
 
 
 def scored(model, batches):
@@ -32,16 +32,16 @@ def test_the_metric_tracks_the_truth_whatever_the_batches():
 
 
 def test_noise_is_estimated_once_across_epochs(monkeypatch):
-    calls, describe = [], fixed.describe_noise
+    calls, describe = [], problem.describe_noise
     monkeypatch.setattr(
-        fixed, "describe_noise", lambda *a, **k: calls.append(1) or describe(*a, **k)
+        problem, "describe_noise", lambda y, **k: calls.append(len(y)) or describe(y, **k)
     )
     metric, y, epochs = WildMetric(), noisy(32, count=3)[0], []
     for _ in range(2):
         metric.update(blur, y)
         epochs.append(metric.compute())
         metric.reset()
-    assert len(calls) == 3
+    assert calls == [3]
     assert_close(*epochs, rtol=0, atol=0)
 
 

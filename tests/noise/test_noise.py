@@ -1,13 +1,14 @@
 import pytest
 import torch
+from torch.nn import functional as F
 from torch.testing import assert_close
 
 import wildtorch as wt
 from tests.helpers import mse, noisy, picture, seed
-from wildtorch.noise import image
-from wildtorch.noise.blind import describe_noise
-from wildtorch.noise.blocks import Basis, from_blocks, to_blocks
-from wildtorch.noise.colouring import coloured
+from wildtorch.noise import pictures
+from wildtorch.noise.pilot import pilot_residual
+from wildtorch.noise.sources import describe_noise
+from wildtorch.noise.spectrum import coloured, measured
 
 
 @pytest.mark.parametrize("colour", [False, True])
@@ -16,16 +17,8 @@ def test_independent_noise_energy(name, colour):
     x = picture(256, colour)
     y = getattr(wt.simulate, name)(x, 0.1, generator=seed())
     noise = describe_noise(y)
-    assert noise.spectrum is None
-    assert noise.total.item() == pytest.approx(mse(y, x).item(), rel=0.04)
-
-
-@pytest.mark.parametrize("name", wt.simulate.__all__)
-def test_generators_have_their_level_and_leave_the_input(name):
-    x = torch.full((2, 1, 200, 200), 0.5)
-    y = getattr(wt.simulate, name)(x, torch.tensor([0.05, 0.1]), generator=seed())
-    assert_close(mse(y, x).sqrt(), torch.tensor([0.05, 0.1]), rtol=0.04, atol=0)
-    assert (x == 0.5).all()
+    assert noise.correlation < 0.1
+    assert noise.mean_square.item() == pytest.approx(mse(y, x).item(), rel=0.04)
 
 
 def test_the_map_finds_a_band():
@@ -36,22 +29,41 @@ def test_the_map_finds_a_band():
 def test_correlation_is_detected_and_can_be_forced():
     white, x = noisy(128)
     blurred = wt.simulate.correlated(x, 0.1)
-    assert describe_noise(blurred).total.item() == pytest.approx(0.01, rel=0.25)
-    assert describe_noise(blurred, correlated=False).spectrum is None
-    assert describe_noise(white, correlated=True).spectrum is not None
+    assert describe_noise(blurred).mean_square.item() == pytest.approx(0.01, rel=0.25)
+    assert describe_noise(blurred, correlated=False).correlation == 0
+    assert describe_noise(white, correlated=True).correlation == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [("scanner", {"correlation": 0.2, "stripes": 0}), ("scanner", {"stripes": 0.2}), ("mri", {})],
+)
+def test_weak_correlation_and_stripes_are_read(name, options):
+    x = 0.3 + 0.6 * picture(256)
+    y = getattr(wt.simulate, name)(x, 0.08, generator=seed(), **options)
+    noise = describe_noise(y)
+    assert noise.correlation > 0.5
+    assert noise.mean_square.item() == pytest.approx(mse(y, x).item(), rel=0.15)
+
+
+def test_noise_far_coarser_than_a_block_is_read():
+    x = torch.full((1, 3, 256, 256), 0.5)
+    y = wt.simulate.camera(x, 0.03, reduction=0.95, generator=seed())
+    blotches = F.avg_pool2d(y - x, 8).square().mean()
+    assert blotches > 0.3 * mse(y, x)
+    assert F.avg_pool2d(describe_noise(y).pilot - x, 8).square().mean() < 0.5 * blotches
 
 
 def test_noise_shared_by_the_colours_is_found():
     x = picture(128, colour=True)
     noise = describe_noise(x + 0.1 * torch.randn(1, 1, 128, 128))
-    assert noise.total.item() == pytest.approx(0.01, rel=0.15)
+    assert noise.mean_square.item() == pytest.approx(0.01, rel=0.15)
     assert noise.spectrum[0, 0].mean() > 10 * noise.spectrum[0, 1:].mean()
 
 
 def test_coloured_signs_have_unit_variance_and_the_neighbour_correlation():
     noise = wt.simulate.correlated(torch.zeros(1, 1, 256, 256), 1.0)
-    spectrum = Basis(noise, 1).energies(to_blocks(noise)).mean((1, 2)) / noise.square().mean()
-    signs = coloured(torch.randn_like(noise).sign(), spectrum)
+    signs = coloured(torch.randn_like(noise).sign(), measured(noise))
     assert signs.var().item() == pytest.approx(1, abs=0.05)
     assert abs((signs * signs.roll(1, 3)).mean() - (noise * noise.roll(1, 3)).mean()) < 0.07
 
@@ -60,16 +72,17 @@ def test_clipping_leaves_a_bias_but_photon_counts_do_not():
     dark = torch.full((1, 1, 128, 128), 0.04)
     y = wt.simulate.clipped(dark, 0.1)
     assert describe_noise(y).bias.mean().item() == pytest.approx((y - dark).mean().item(), rel=0.2)
-    bias = describe_noise(torch.poisson(dark * 25)).bias
-    assert bias is None or not bias.any()
+    assert describe_noise(torch.poisson(dark * 25)).clipped == 0
 
 
-def test_ragged_sizes_and_strips_change_nothing(monkeypatch):
-    y = noisy(90, colour=True)[0][..., :83]
-    assert torch.equal(from_blocks(to_blocks(y), 90, 83), y)
+def test_a_large_image_is_read_in_tiles_with_no_seams(monkeypatch):
+    y = noisy(250, colour=True)[0][..., :203]
     whole = describe_noise(y)
-    monkeypatch.setattr(image, "_STRIP_PIXELS", 2000)
-    assert_close(describe_noise(y).variance, whole.variance)
+    monkeypatch.setattr(pictures, "_CORE", 128)
+    tiled = describe_noise(y)
+    assert_close(tiled.mean_square, whole.mean_square, rtol=0.02, atol=0)
+    assert mse(tiled.pilot, whole.pilot) < 0.03 * whole.pilot_error.mean()
+    assert_close(y - pilot_residual(y, None), tiled.pilot)
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ from torch.nn import functional as F
 from torch.testing import assert_close
 
 import wildtorch as wt
-from tests.helpers import blur, decibels, mse, noisy, picture, seed
+from tests.helpers import LAWS, blur, decibels, mse, noisy, picture, seed
 
 
 def tv(y):
@@ -15,7 +15,7 @@ def says(result, word):
     return any(word in note for note in result.warnings)
 
 
-@pytest.mark.parametrize("name", wt.simulate.__all__)
+@pytest.mark.parametrize("name", LAWS)
 def test_blind_estimate_is_close_and_bounded(name):
     x = picture(256, colour=True)
     risk = wt.estimate(tv, getattr(wt.simulate, name)(x, 0.12, generator=seed()))
@@ -100,9 +100,3 @@ def test_far_outliers_count_for_what_survives_of_them(sigma):
     risk = wt.estimate(tv, y, sigma=sigma)
     assert abs(decibels(risk.mse, mse(risk.denoised, x))) < 0.5
     assert says(risk, "heavy tails")
-
-
-def test_a_known_weak_sigma_keeps_texture_from_passing_as_noise():
-    risk = wt.estimate(lambda u: u, wt.simulate.gaussian(picture(128), 0.004), sigma=0.004)
-    assert risk.mse.item() == pytest.approx(0.004**2, rel=0.01)
-    assert risk.warnings == []

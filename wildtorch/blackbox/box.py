@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from wildtorch.blackbox import chunks, tiling
-from wildtorch.blackbox.call import Caller, Model, Setting
+from wildtorch.blackbox.call import Caller, Model, Setting, named
 from wildtorch.blackbox.guard import borrowed
 from wildtorch.blackbox.physics import physics_of, split_by_item
 from wildtorch.blackbox.rounding import ambient_epsilon
@@ -19,8 +19,7 @@ from wildtorch.tensors import any_true, norm, take
 
 def describe(setting: Setting) -> str:
     """Spell a setting for a message."""
-    named = setting if isinstance(setting, dict) else {"gamma": setting}
-    return ", ".join(f"{name}={value:.4g}" for name, value in named.items())
+    return ", ".join(f"{name}={value:.4g}" for name, value in named(setting).items())
 
 
 def require_finite(values: Tensor) -> None:

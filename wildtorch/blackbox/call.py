@@ -1,6 +1,6 @@
 """One call of a user's model: shielded, adapted to its needs, and checked."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,6 +15,17 @@ from wildtorch.blackbox.traits import required_arguments, unwrapped
 
 Model = Callable[..., Any]
 Setting = float | dict[str, Any] | None  # a gamma, named parameters, or neither
+
+
+def named(setting: Setting) -> dict[str, float]:
+    """View a gamma or a set of parameters as a dictionary."""
+    assert setting is not None
+    return setting if isinstance(setting, dict) else {"gamma": setting}
+
+
+def leading(names: Iterable[str]) -> str:
+    """Name the parameter that stands for gamma on a grid."""
+    return min(names, key=lambda name: name != "gamma")
 
 
 @dataclass(frozen=True)

@@ -79,7 +79,9 @@ def _cell(value: object) -> object:
 
 def _save_csv(rows: list[Row], path: Path) -> None:
     text = io.StringIO()
-    writer = csv.DictWriter(text, [*rows[0], "format_version"])
+    # Programs count columns, so one that is added to the format goes last.
+    columns = sorted([*rows[0], "format_version"], key=lambda name: name == "warning_codes")
+    writer = csv.DictWriter(text, columns)
     writer.writeheader()
     writer.writerows(
         {k: _cell(v) for k, v in row.items()} | {"format_version": FORMAT_VERSION} for row in rows

@@ -6,6 +6,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+from wildtorch.findings import code_of
 from wildtorch.io.atomic import write_bytes
 
 FORMAT_VERSION = 1
@@ -16,6 +17,11 @@ def digest(path: Path) -> str:
     """Hash a file's content."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _with_codes(row: dict[str, Any]) -> dict[str, Any]:
+    """Complete a row that was recorded before warnings had codes."""
+    return {"warning_codes": [code_of(warning) for warning in row.get("warnings", [])]} | row
 
 
 class Entry:
@@ -31,7 +37,9 @@ class Entry:
         try:
             record = json.loads(self._path.read_bytes())
             same = all(record[key] == value for key, value in self._job.items())
-            return record["rows"] if same and record["output"] == digest(self._output) else None
+            if not same or record["output"] != digest(self._output):
+                return None
+            return [_with_codes(row) for row in record["rows"]]
         except (OSError, ValueError, KeyError, TypeError):
             return None
 

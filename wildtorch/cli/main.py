@@ -12,7 +12,7 @@ from wildtorch import __version__
 from wildtorch.cli.output import complain
 
 _MODEL_HELP = (
-    "pretrained, pnp, tv, tikhonov, ffdnet, a checkpoint file, deepinv:NAME[:WEIGHTS] or "
+    "pretrained, blind, pnp, tv, tikhonov, ffdnet, a checkpoint file, deepinv:NAME[:WEIGHTS] or "
     "package.module:factory"
 )
 
@@ -46,7 +46,7 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--correlated",
         action=argparse.BooleanOptionalAction,
-        help="take the noise as correlated, or as independent (default: detect it)",
+        help="take the noise as correlated, or as independent (default: read it from the image)",
     )
 
     parser = argparse.ArgumentParser(

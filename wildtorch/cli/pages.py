@@ -15,15 +15,14 @@ from wildtorch.cli.ranks import pick_device
 from wildtorch.io.picture import ImageError
 from wildtorch.io.units import Units, by_data, nominal, require_finite
 from wildtorch.models.specs import is_factory, load_model
-from wildtorch.noise.image import LEAST_SIDE
-from wildtorch.risk.result import Risk
+from wildtorch.noise.pictures import LEAST_SIDE
+from wildtorch.risk.risk import Risk
 from wildtorch.selection.evaluate import Row, judge, rows_of
-from wildtorch.selection.result import Selection
+from wildtorch.selection.selection import Selection
 
 _SQUARED = ("mse", "bound", "true_mse")
 _FLAGS = {
     "sigma=": "--sigma",
-    "correlated=True": "--correlated",
     ": pass gammas= to narrow the search": "",
     ": widen gammas=": "",
 }
@@ -107,6 +106,7 @@ class Judge:
         row |= {name: row[name] * units.scale**2 for name in _SQUARED if name in row}
         row |= {
             "warnings": [_for_the_shell(note) for note in row["warnings"]],
+            "warning_codes": [notice.code for notice in row["warnings"]],
             "model": self.spec,
             "sigma": math.sqrt(risk.noise_var.item()) * units.scale,
             "confidence": args.confidence,

@@ -7,8 +7,9 @@ from deepinv.loss.metric import Metric
 from torch import Tensor
 
 from wildtorch.checks import Sigma
-from wildtorch.risk.fixed import FixedNoise
 from wildtorch.risk.loss import wild_loss
+from wildtorch.risk.options import Options
+from wildtorch.risk.repeatable import FixedNoise
 
 
 class WildMetric(Metric):
@@ -32,7 +33,8 @@ class WildMetric(Metric):
         if figure not in ("psnr", "mse", "bound"):
             raise ValueError(f"figure must be 'psnr', 'mse' or 'bound', not {figure!r}")
         self.figure, self.lower_better = figure, figure != "psnr"
-        self._noise = FixedNoise(sigma, confidence, correlated, peak, cache_bytes)
+        options = Options(sigma, confidence, correlated=correlated, peak=peak)
+        self._noise = FixedNoise(options, cache_bytes)
 
     def metric(self, x_net: Any = None, x: Any = None, *args: Any, **kwargs: Any) -> Tensor:
         """Score ``model(y, physics)``, all three given by name as the Trainer gives them."""

@@ -7,7 +7,8 @@ from torch import Tensor
 from torchmetrics import Metric
 
 from wildtorch.blackbox.call import Model
-from wildtorch.risk.fixed import FixedNoise
+from wildtorch.risk.options import Options
+from wildtorch.risk.repeatable import FixedNoise
 
 FORMAT_VERSION = 1
 _FIGURES = ("mse", "psnr", "bound")
@@ -50,7 +51,8 @@ class WildMetric(Metric):
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
-        self._noise = FixedNoise(sigma, confidence, correlated, peak, cache_bytes)
+        options = Options(sigma, confidence, correlated=correlated, peak=peak)
+        self._noise = FixedNoise(options, cache_bytes)
         self.add_state("sums", torch.zeros(len(_FIGURES)), dist_reduce_fx="sum")
         self.add_state("images", torch.tensor(0), dist_reduce_fx="sum")
         self.add_state("format_version", torch.tensor(FORMAT_VERSION), dist_reduce_fx="max")

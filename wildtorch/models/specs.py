@@ -12,6 +12,7 @@ from torch import nn
 from wildtorch.blackbox.call import Model
 from wildtorch.blackbox.traits import required_arguments
 from wildtorch.denoisers import ProxGradient, pretrained, tikhonov, tv
+from wildtorch.models.blind import Blind
 from wildtorch.models.channels import with_channels
 
 _ACTIVATIONS = {"gs-drunet": "elu", "prox-drunet": "softplus"}
@@ -37,6 +38,7 @@ def _ffdnet(channels: int) -> nn.Module:
 
 _BUILT_IN: dict[str, Callable[[int], Model]] = {
     "pretrained": _bundled,
+    "blind": lambda _: Blind(),
     "pnp": lambda channels: ProxGradient(_bundled(channels)),
     "tv": lambda _: tv,
     "tikhonov": lambda _: tikhonov,
@@ -92,8 +94,8 @@ def load_model(spec: str | os.PathLike[str], *, channels: int = 1) -> Model:
     Parameters
     ----------
     spec
-        A built-in name (``pretrained``, ``pnp``, ``tv``, ``tikhonov``, ``ffdnet``); a checkpoint
-        file; ``gs-drunet:PATH`` or ``prox-drunet:PATH``; ``deepinv:NAME`` or
+        A built-in name (``pretrained``, ``blind``, ``pnp``, ``tv``, ``tikhonov``, ``ffdnet``); a
+        checkpoint file; ``gs-drunet:PATH`` or ``prox-drunet:PATH``; ``deepinv:NAME`` or
         ``deepinv:NAME:PATH``; or ``package.module:factory``. A checkpoint that would run code is
         refused, and a network never comes back with random weights.
 

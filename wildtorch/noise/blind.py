@@ -1,117 +1,130 @@
-"""From the data and whatever the user knows to one description of the noise."""
+"""The noise of images, read from the images alone.
 
-from dataclasses import replace
+Two networks read it. The block network is the more exact where the noise is independent, and blind
+to much of it otherwise; the pilot sees it at every scale. They are weighed by the degree of
+correlation, and by their own doubts.
+"""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from wildtorch.blackbox.guard import measuring
-from wildtorch.checks import Sigma, check_data, check_like, check_sigma
-from wildtorch.noise.clipping import CLIPPED, with_clipping
+from wildtorch import calibration
+from wildtorch.findings import Finding
+from wildtorch.noise.clipping import clipping
 from wildtorch.noise.description import Noise
-from wildtorch.noise.generic import generic_noise, masked_noise
-from wildtorch.noise.image import HEAVY_TAILS, LEAST_SIDE, image_noise, is_image
-from wildtorch.noise.outliers import outliers
-from wildtorch.tensors import any_true, box_mean, mean, per_item, tiny
+from wildtorch.noise.independent import read_independent
+from wildtorch.noise.pictures import as_pictures, tiles
+from wildtorch.noise.pilot import View
+from wildtorch.noise.spectrum import KNOTS
+from wildtorch.tensors import between, mean, over_channels, per_item, tiny
 
-_PILOT_DOUBT = 0.1
-_MISTAKEN = 3.0
-_HEAVY = 0.04  # the slack above which the network has seen heavy tails or correlation
+_OUTLIER = 5.0  # standard deviations
+_HEAVILY_CLIPPED = 0.08  # of the pixels
+_BIAS_DOUBT = 0.6  # of the squared bias of clipping
+_PILOT_CAUTION = 1.5  # times its own doubt: it is the readier to take grain for noise
+_TAIL_SLACK = 10  # how many times less sure an optimism is where the variance is all tails
 
-SIGMA_UNUSED = "sigma does not describe such noise, so its level was read from the image instead"
+
+class _Maps(NamedTuple):
+    """What is found at each pixel."""
+
+    pilot: Tensor
+    bias: Tensor
+    variance: Tensor
+    energy: Tensor  # one channel for all
+    error: Tensor  # the pilot's; one channel for all
 
 
-def _known_level(y: Tensor, sigma: Tensor, correlated: bool | None) -> Noise:
-    """Take the level from the user, and the shape of the law from the image."""
-    noise = Noise.of_variance(sigma.square(), 0.0)
-    if not is_image(y) or correlated is False:
-        return noise
-    seen = _blind(y, correlated)
-    unfit = [CLIPPED in notes or HEAVY_TAILS in notes for notes in seen.notes]
-    # Far more noise than the user knows of is the picture's texture, and has nothing to tell.
-    mistaken = any_true(seen.total > _MISTAKEN * noise.total) and correlated is None
-    if (any(unfit) or mistaken) and len(y) > 1:
-        parts = zip(y.split(1), sigma.split(1), strict=True)
-        return Noise.cat([_known_level(*part, correlated) for part in parts])
-    if mistaken:
-        return noise
-    if any(unfit):
-        return replace(seen, notes=((*seen.notes[0], SIGMA_UNUSED),))
-    # A non-Gaussian law needs each pixel's own weight, which a standard deviation cannot give.
-    unusual = seen.slack > _HEAVY
-    dims = (-2, -1)
-    shape = seen.variance / box_mean(seen.variance, 17, dims).clamp(min=tiny(y))
-    variance = noise.variance * shape.where(per_item(unusual, y), 1.0)
-    drawn = Noise.of_variance(variance, 0.0).doubt
-    return replace(
-        noise,
-        variance=variance,
-        doubt=drawn * (1 + unusual),
-        slack=seen.slack * unusual,
-        spectrum=seen.spectrum,
-        notes=seen.notes,
+class _Means(NamedTuple):
+    """What is found of each picture, as means over its pixels, so that tiles add up."""
+
+    clipped: Tensor  # the share of the pixels
+    clipping: Tensor  # the squared bias
+    outliers: Tensor  # their square
+    doubt: Tensor
+    energy: Tensor  # it weighs the rest, so that areas without noise have no say
+    tails: Tensor
+    correlation: Tensor
+    share: Tensor  # of the energy that is the pilot's
+    spectrum: Tensor
+
+
+def _read_tile(y: Tensor, correlated: bool | None) -> tuple[_Maps, _Means]:
+    view = View(y, correlated)
+    residual, broad = view.read()
+    # Stein's identity weighs the slope at the data, which says little of how much of a far outlier
+    # survives. None is needed: the pilot shows how far off such a pixel is.
+    outlying = residual.square() > _OUTLIER**2 * (broad.level + broad.error)
+    outliers = residual * outlying
+    fine = read_independent(y - outliers, view.grey)
+    degree = (broad.odds + fine.odds).sigmoid()
+    degree = degree if correlated is None else torch.full_like(degree, correlated)
+
+    variance = fine.variance.lerp(broad.level + broad.tail * residual.square(), per_item(degree, y))
+    variance = variance.masked_fill(outlying, 0)
+    shift, clipped = clipping(y, variance)
+    bias = outliers + shift
+    # By Bayes, the expected square of the noise is that of the residual plus the pilot's error.
+    energy = over_channels((residual - bias).square()) + broad.error
+    broad_doubt = broad.doubt * mean(broad.error)
+    both = fine.doubt.hypot(_PILOT_CAUTION * broad_doubt).clamp(min=tiny(y))
+    share = degree + (1 - degree) * (fine.doubt / both).square()
+    energy, doubt = (
+        fine.energy.lerp(energy, per_item(share, y)),
+        fine.doubt.lerp(broad_doubt, share),
     )
 
-
-def _blind(y: Tensor, correlated: bool | None) -> Noise:
-    """Read an image's noise; where its tails are very heavy, read it again without outliers."""
-    noise = image_noise(y, correlated)
-    heavy = [HEAVY_TAILS in notes for notes in noise.notes]
-    if not any(heavy):
-        return with_clipping(noise, y)
-    if len(y) > 1:
-        return Noise.cat([_blind(item, correlated) for item in y.split(1)])
-    notes, known = noise.notes, outliers(y)
-    del noise
-    rest = y - known
-    noise = with_clipping(image_noise(rest, False), rest)
-    noise.variance.mul_(known == 0)
-    return replace(noise, bias=known if noise.bias is None else known + noise.bias, notes=notes)
+    total, tails = mean(energy), (1 - degree) * fine.tails
+    weighed = (per_item(total, x) * x for x in (tails, degree, share, broad.spectrum))
+    means = mean(clipped), mean(shift.square()), mean(outliers.square()), doubt, total
+    return _Maps(y - residual, bias, variance, energy, broad.error), _Means(*means, *weighed)
 
 
-def describe_noise(
-    y: Tensor,
-    *,
-    sigma: Sigma = None,
-    pilot: Tensor | None = None,
-    correlated: bool | None = None,
-    observed: Tensor | None = None,
-) -> Noise:
-    """Describe the noise of `y`: by `sigma` if given, else by `pilot`, else blindly."""
-    if correlated not in (None, True, False):
-        raise ValueError(f"correlated must be None (detect it), True or False, not {correlated!r}")
-    if correlated and (not is_image(y) or observed is not None):
-        raise ValueError(
-            f"correlated=True needs whole images of at least {LEAST_SIDE}x{LEAST_SIDE}"
-        )
-    pilot = None if pilot is None else check_like(pilot, y, "pilot")
-    if sigma is not None and observed is not None:
-        return Noise.of_variance(check_sigma(sigma, y).square() * observed, 0.0)
-    if sigma is not None:
-        return _known_level(y, check_sigma(sigma, y), correlated)
-    if pilot is not None:
-        energy = (y - pilot).square()
-        flat = per_item(mean(energy), y).expand_as(y)
-        variance = box_mean(energy, 9, (-2, -1)) if is_image(y) else flat
-        return replace(Noise.of_variance(variance, _PILOT_DOUBT), energy=energy)
-    if observed is not None:
-        return masked_noise(y, observed)
-    return _blind(y, correlated) if is_image(y) else generic_noise(y)
+def _read(pictures: Tensor, correlated: bool | None) -> tuple[_Maps, _Means]:
+    count, channels, height, width = pictures.shape
+    maps = _Maps(*(pictures.new_empty(count, c, height, width) for c in (*[channels] * 3, 1, 1)))
+    shapes = [()] * (len(_Means._fields) - 1) + [(channels, len(KNOTS), len(KNOTS))]
+    means = _Means(*(pictures.new_zeros(count, *shape) for shape in shapes))
+    for tile in tiles(pictures):
+        own_maps, own_means = _read_tile(tile.window(pictures), correlated)
+        for whole, part in zip(maps, own_maps, strict=True):
+            tile.core(whole).copy_(tile.trimmed(part))
+        for whole, part in zip(means, own_means, strict=True):
+            tile.items(whole).add_(part, alpha=tile.area / (height * width))
+    return maps, means
 
 
-@measuring
-def noise_map(y: Tensor, *, correlated: bool | None = None) -> Tensor:
-    """Estimate the standard deviation of the noise at each entry of `y`, from `y` alone.
+def blind_noise(y: Tensor, correlated: bool | None) -> Noise:
+    """Describe the noise of each image or volume; `correlated` settles what is else a degree."""
+    maps, by_picture = _read(as_pictures(y), correlated)
+    # Both have the same mean in expectation, and the energy is known much better.
+    scale = mean(maps.energy) / mean(maps.variance).clamp(min=tiny(y))
+    maps.variance.mul_(per_item(scale, maps.variance))
+    spectrum = by_picture.spectrum / by_picture.energy.view(-1, 1, 1, 1).clamp(min=tiny(y))
 
-    The result is shaped like `y` and can be passed, or cropped and passed, as ``sigma=``.
-
-    Examples
-    --------
-    >>> import wildtorch as wt
-    >>> y = 0.1 * torch.randn(1, 1, 128, 128, generator=torch.Generator().manual_seed(0))
-    >>> round(wt.noise_map(y).mean().item(), 2)
-    0.1
-    """
-    data = check_data(y)
-    variance = describe_noise(data, correlated=correlated).variance
-    return torch.sqrt(box_mean(variance, 5, (-2, -1)) if is_image(data) else variance)
+    pilot, bias, variance = (x.view(y.shape) for x in maps[:3])
+    energy, error = (over_channels(x.view(len(y), -1, *y.shape[2:])) for x in maps[3:])
+    means = _Means(*(mean(x.view(len(y), -1)) for x in by_picture))
+    weighed = (means.tails, means.correlation, means.share)
+    tails, correlation, share = (x / means.energy.clamp(min=tiny(y)) for x in weighed)
+    mean_square = mean(energy) + means.clipping + means.outliers
+    doubt = between(calibration.DOUBT, correlation) * means.doubt
+    return Noise(
+        variance=variance,
+        energy=energy,
+        mean_square=mean_square,
+        doubt=doubt.hypot(_BIAS_DOUBT * means.clipping),
+        slack=between(calibration.SLACK, correlation) * (1 + _TAIL_SLACK * tails),
+        correlation=correlation,
+        tails=tails,
+        outlying=means.outliers / mean_square.clamp(min=tiny(y)),
+        clipped=means.clipped,
+        anchored=share,
+        findings={Finding.CLIPPED: means.clipped > _HEAVILY_CLIPPED},
+        bias=bias,
+        spectrum=spectrum.view(len(y), -1, len(KNOTS), len(KNOTS)),
+        pilot=pilot,
+        pilot_error=error,
+    )

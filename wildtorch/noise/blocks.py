@@ -5,10 +5,11 @@ import math
 import torch
 from torch import Tensor
 
+from wildtorch.noise.spectrum import OPPONENT
+
 SIDE = 8
 BANDS = 25
 _GROUP = (0, 1, 2, 2, 3, 3, 4, 4)  # the band of each frequency index, along one axis
-BAND_CENTRES = (0.3, 1.0, 2.5, 4.5, 6.5)  # in units of pi / 8
 
 
 def _constants() -> dict[str, Tensor]:
@@ -18,12 +19,11 @@ def _constants() -> dict[str, Tensor]:
     dct = torch.kron(cosines, cosines)
     group = torch.eye(5, dtype=torch.float64, device="cpu")[list(_GROUP)]
     high = dct[(index[:, None] + index).flatten() >= 4]
-    opponent = dct.new_tensor([[1, 1, 1], [1, 0, -1], [1, -2, 1]])
     return {
         "dct": dct,
         "member": torch.kron(group, group),
         "highpass": high.T @ high,
-        "opponent": opponent / opponent.norm(dim=1, keepdim=True),
+        "opponent": dct.new_tensor(OPPONENT),
     }
 
 

@@ -1,91 +1,77 @@
-"""The one description of noise that every estimator gives and every risk uses."""
+"""The one description of noise that every source gives and every risk uses."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from wildtorch.noise.blocks import BANDS
-from wildtorch.tensors import inner, mean, take
+from wildtorch.findings import Findings
+from wildtorch.tensors import mean, take
+
+_MAPS = ("variance", "energy", "bias", "pilot", "pilot_error")
 
 
 @dataclass(frozen=True)
 class Noise:
-    """The noise ``w`` of a batch ``y``."""
+    """The noise ``w`` of a batch ``y``. Maps are like `y`, or have one channel for all."""
 
-    variance: Tensor  # like y: the weight of each entry in Stein's identity
-    energy: Tensor  # the expected (w - bias)^2; like y, or one channel for all
+    variance: Tensor  # the weight of each entry in Stein's identity
+    energy: Tensor  # the map that stands for (w - bias)^2 in the risk
+    mean_square: Tensor  # (B,): the expected |w|^2
     doubt: Tensor  # (B,): the standard error of the mean of `energy`
     slack: Tensor  # (B,): the relative standard error that `variance` gives an optimism
-    notes: tuple[tuple[str, ...], ...]  # warnings, by item
-    spectrum: Tensor | None = None  # (B, C, 25) band powers of mean 1; None if independent
-    bias: Tensor | None = None  # like y: the known part of w, from clipping and outliers
-    unverified: bool = False  # some item has no structure to tell signal from noise by
+    # How the law departs from a Gaussian one, each (B,) and from 0 to 1.
+    correlation: Tensor  # the chance that it is correlated in space or colour
+    tails: Tensor  # the share of the variance that follows each entry's own residual
+    outlying: Tensor  # the share of `mean_square` that far outliers hold
+    clipped: Tensor  # the share of the entries
+    anchored: Tensor  # (B,): how far `energy` rests on the pilot's own error
+    findings: Findings = field(default_factory=dict)
+
+    # Only the reading of an image gives these.
+    bias: Tensor | None = None  # the known part of w, from clipping and outliers
+    spectrum: Tensor | None = None  # (B, planes, knots, knots): that of w, if it is correlated
+    pilot: Tensor | None = None  # the network's own fit
+    pilot_error: Tensor | None = None  # the map of its expected squared error
 
     @classmethod
     def of_variance(cls, variance: Tensor, relative_doubt: float | Tensor) -> "Noise":
         """Describe independent noise whose own draw is unknown."""
+        total = mean(variance)
         sampling = 2 * mean(variance.square()) / (variance.numel() // len(variance))
-        slack = relative_doubt * variance.new_ones(len(variance))
-        doubt = (sampling + (slack * mean(variance)).square()).sqrt()
-        return cls(variance, variance, doubt, slack, ((),) * len(variance))
+        slack = relative_doubt * torch.ones_like(total)
+        doubt, no = (sampling + (slack * total).square()).sqrt(), torch.zeros_like(total)
+        return cls(variance, variance, total, doubt, slack, no, no, no, no, no)
 
-    @property
-    def total(self) -> Tensor:
-        """Return the expected ``|w - bias|^2``, (B,)."""
-        return mean(self.energy)
-
-    @property
-    def mean_square(self) -> Tensor:
-        """Return the expected ``|w|^2``, (B,)."""
-        return self.total if self.bias is None else self.total + inner(self.bias, self.bias)
-
-    def mapped(self, on_maps: Callable[[Tensor], Tensor], rows: Sequence[int]) -> "Noise":
-        """Apply `on_maps` to the maps, and take `rows` of all that is kept by item."""
-        return replace(
-            self,
-            variance=on_maps(self.variance),
-            energy=on_maps(self.energy),
-            bias=None if self.bias is None else on_maps(self.bias),
-            doubt=take(self.doubt, rows),
-            slack=take(self.slack, rows),
-            spectrum=None if self.spectrum is None else take(self.spectrum, rows),
-            notes=tuple(self.notes[row] for row in rows),
-        )
-
-    def take(self, rows: Sequence[int]) -> "Noise":
-        """Pick items."""
-        return self.mapped(lambda x: take(x, rows), rows)
-
-    def to(self, device: torch.device | str) -> "Noise":
-        """Move to a device."""
-        moved: dict[str, Any] = {
-            name: value.to(device)
+    def mapped(
+        self, on_maps: Callable[[Tensor], Tensor], on_items: Callable[[Tensor], Tensor]
+    ) -> "Noise":
+        """Apply one function to the maps, and another to all that is kept by item."""
+        changed: dict[str, Any] = {
+            name: (on_maps if name in _MAPS else on_items)(value)
             for name, value in vars(self).items()
             if isinstance(value, Tensor)
         }
-        return replace(self, **moved)
+        findings = {finding: on_items(holds) for finding, holds in self.findings.items()}
+        return replace(self, findings=findings, **changed)
+
+    def take(self, rows: Sequence[int]) -> "Noise":
+        """Pick items."""
+        return self.mapped(lambda x: take(x, rows), lambda x: take(x, rows))
+
+    def to(self, device: torch.device | str, *, copy: bool = False) -> "Noise":
+        """Move to a device."""
+        return self.mapped(lambda x: x.to(device, copy=copy), lambda x: x.to(device, copy=copy))
 
     @staticmethod
     def cat(parts: Sequence["Noise"]) -> "Noise":
-        """Join the noise of several batches."""
-
-        def optional(name: str, neutral: Callable[[Tensor], Tensor]) -> Tensor | None:
-            values = [getattr(part, name) for part in parts]
-            if all(value is None for value in values):
-                return None
-            pairs = zip(values, parts, strict=True)
-            return torch.cat([neutral(p.variance) if v is None else v for v, p in pairs])
-
-        return Noise(
-            variance=torch.cat([part.variance for part in parts]),
-            energy=torch.cat([part.energy for part in parts]),
-            doubt=torch.cat([part.doubt for part in parts]),
-            slack=torch.cat([part.slack for part in parts]),
-            notes=sum((part.notes for part in parts), ()),
-            spectrum=optional("spectrum", lambda v: v.new_ones(*v.shape[:2], BANDS)),
-            bias=optional("bias", torch.zeros_like),
-            unverified=any(part.unverified for part in parts),
-        )
+        """Join the noise of several batches from one kind of source."""
+        joined: dict[str, Any] = {
+            name: torch.cat([getattr(part, name) for part in parts])
+            for name, value in vars(parts[0]).items()
+            if isinstance(value, Tensor)
+        }
+        findings = {key: torch.cat([p.findings[key] for p in parts]) for key in parts[0].findings}
+        return Noise(findings=findings, **joined)

@@ -1,4 +1,4 @@
-"""The noise of data that are not images: signals, matrices and masked measurements.
+"""The noise of data that are not images: signals and matrices.
 
 Signal can only inflate each of these estimates, so the least one is kept.
 """
@@ -9,20 +9,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from wildtorch.findings import Finding
 from wildtorch.noise.description import Noise
-from wildtorch.results import notes_where
-from wildtorch.tensors import any_true, box_mean, flags, mean, per_item, tiny
+from wildtorch.tensors import box_mean, mean, per_item, tiny
 
 LEAST_LENGTH = 8
 _WINDOW = 41
 _JUMP = 3.5  # standard deviations
 _KEPT = 0.9939  # the Gaussian variance that is left when values beyond _JUMP count as typical
-_QUARTILE = 0.6745
-
-NO_STRUCTURE = (
-    "the data show no smooth or low-rank structure to tell signal from noise, so the noise level "
-    "is uncertain; pass sigma= or pilot= if you can"
-)
 
 
 def _from_differences(y: Tensor, dim: int, order: int) -> tuple[Tensor, Tensor]:
@@ -74,26 +68,4 @@ def generic_noise(y: Tensor) -> Noise:
     if y.ndim == 3 and min(y.shape[1:]) >= LEAST_LENGTH:
         offer(per_item(_from_singular_values(centred), y).expand_as(y), 0.1, 0.8)
     shapeless = mean(variance) > 0.6 * spread
-    return replace(
-        Noise.of_variance(variance, doubt),
-        notes=notes_where((flags(shapeless), NO_STRUCTURE)),
-        unverified=any_true(shapeless),
-    )
-
-
-def masked_noise(y: Tensor, observed: Tensor) -> Noise:
-    """Estimate one level per item from the finest differences whose entries were all measured."""
-    holes = y.where(observed, torch.nan)
-    level = torch.full_like(mean(y), torch.nan)
-    wide = holes.unfold(-1, 3, 2).diff(n=2).squeeze(-1) / math.sqrt(6)
-    square = holes.diff(dim=-1).diff(dim=-2) / 2
-    sparse = (holes[..., 2:] - holes[..., :-2]) / math.sqrt(2)  # for mosaics
-    for steps in (sparse, wide, square):
-        steps = steps.flatten(1).abs()
-        enough = steps.isfinite().sum(1) >= 100
-        level = (steps.nanmedian(1).values / _QUARTILE).where(enough, level)
-    if any_true(level.isnan()):
-        raise ValueError(
-            "too few neighbouring pixels were measured to estimate the noise; pass sigma="
-        )
-    return Noise.of_variance(per_item(level.square(), y) * observed, 0.15)
+    return replace(Noise.of_variance(variance, doubt), findings={Finding.NO_STRUCTURE: shapeless})

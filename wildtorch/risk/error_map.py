@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from wildtorch.risk.mse import pilot_form, wild_form
+from wildtorch.risk.problem import Problem
 from wildtorch.risk.step import Response
 from wildtorch.tensors import box_mean, mean, per_item, tiny
 
@@ -20,13 +22,19 @@ def smooth(x: Tensor, cells: int) -> Tensor:
     return F.interpolate(coarse, x.shape[2:], mode="bilinear")
 
 
-def error_map(response: Response, local_risk: Tensor, mse: Tensor) -> Tensor:
-    """Return a map that is nowhere negative and has mean `mse`.
+def _from_the_wild_form(response: Response, problem: Problem) -> Tensor:
+    """Map the error without a pilot.
 
     The optimism, which is the error of an ideal denoiser, is sharp but misses any other bias. The
     local estimate has it all, but is so noisy that only its broad trend is used.
     """
     sharp = smooth(response.optimism, 1).clamp_(min=0)
-    combined = sharp + smooth(local_risk - response.optimism, 7)
-    combined = torch.maximum(combined, sharp / 2) + tiny(sharp) ** 0.5
-    return combined * per_item(mse / mean(combined), combined)
+    combined = sharp + smooth(wild_form(response, problem) - response.optimism, 7)
+    return torch.maximum(combined, sharp / 2)
+
+
+def error_map(response: Response, problem: Problem, mse: Tensor) -> Tensor:
+    """Return a map that is nowhere negative and has mean `mse`."""
+    shape = pilot_form(response, problem.noise)
+    shape = (_from_the_wild_form(response, problem) if shape is None else shape) + tiny(mse) ** 0.5
+    return shape * per_item(mse / mean(shape), shape)

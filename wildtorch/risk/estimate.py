@@ -5,56 +5,31 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from wildtorch.blackbox.box import BlackBox, black_box, require_finite
+from wildtorch.blackbox.box import black_box, require_finite
 from wildtorch.blackbox.call import Model
 from wildtorch.blackbox.guard import measuring
-from wildtorch.blackbox.physics import observed, physics_of
-from wildtorch.checks import Sigma, check_confidence, check_data, check_positive
-from wildtorch.noise.blind import describe_noise
+from wildtorch.blackbox.physics import physics_of
+from wildtorch.checks import Sigma
+from wildtorch.risk.assess import assess
 from wildtorch.risk.leverage import corrected
-from wildtorch.risk.result import Reporting, Risk, assess
-from wildtorch.risk.step import STEP, Problem, Response, default_draws, respond
-from wildtorch.wild.signs import draw_key
+from wildtorch.risk.options import STEP, Options
+from wildtorch.risk.problem import Problem, pose
+from wildtorch.risk.risk import Risk
+from wildtorch.risk.step import Response, respond
 
 
-def pose(
-    y: Tensor,
-    *,
-    sigma: Sigma,
-    pilot: Tensor | None,
-    correlated: bool | None,
-    draws: int | None,
-    physics: Any,
-    generator: torch.Generator | None,
-    step: float = STEP,
-) -> Problem:
-    """Check the data, describe their noise and fix the signs."""
-    data = check_data(y)
-    draws, key = default_draws(data, draws), draw_key(generator, data.device)
-    mask = observed(physics, data)
-    noise = describe_noise(data, sigma=sigma, pilot=pilot, correlated=correlated, observed=mask)
-    return Problem(data, noise, key, draws, range(len(data)), check_positive(step, "step")[0])
-
-
-def reporting_for(y: Tensor, confidence: float, peak: float) -> Reporting:
-    """Check the options that say how a risk is stated."""
-    check_confidence(confidence)
-    return Reporting(confidence, check_positive(peak, "peak")[0], y.dtype)
-
-
-def checked_response(box: BlackBox, problem: Problem) -> Response:
-    """Measure a model without settings, and refuse NaN."""
-    response = respond(box, problem)
+def measure(model: Model, y: Tensor, problem: Problem, options: Options) -> Response:
+    """Take the wild step through a model without settings, and refuse NaN."""
+    with black_box(model, y, physics=options.physics, chunk_size=options.chunk_size) as box:
+        response = respond(box, problem)
     require_finite(response.optimism)
     return response
 
 
-def risk_of(box: BlackBox, problem: Problem, reporting: Reporting) -> Risk:
+def risk_of(model: Model, y: Tensor, problem: Problem, options: Options) -> Risk:
     """Measure and assess one model."""
-    response = checked_response(box, problem)
-    if better := corrected(problem, response):
-        problem, response = better, checked_response(box, better)
-    return assess(response, problem, reporting)
+    problem, (response,) = corrected(problem, measure(model, y, problem, options))
+    return assess(response, problem, options, y.dtype)
 
 
 @measuring
@@ -89,7 +64,8 @@ def estimate(
     generator
         The source of the signs. Given one, the global random state is not touched.
     correlated
-        Whether the noise is correlated in space or across colours; by default it is detected.
+        Whether the noise is correlated in space or across colours; by default it is read as a
+        matter of degree.
     pilot
         A good fit, like `y`, whose residual stands for the noise when `sigma` is not given.
     physics
@@ -108,7 +84,8 @@ def estimate(
     Notes
     -----
     ``mse = |y - f|^2 + 2 mean(v J) - |w|^2``, with the leverage ``J`` measured by a small wild
-    step from `y`, and the variance map ``v`` and the noise energy ``|w|^2`` read from `y`.
+    step from `y`, and the variance map ``v`` and the noise energy ``|w|^2`` read from `y`. Under
+    correlated noise it leans towards the distance from a pilot that knows its own error.
 
     References
     ----------
@@ -121,17 +98,5 @@ def estimate(
     >>> round(wt.estimate(lambda y: y, y).psnr.item())  # doing nothing leaves all the noise
     20
     """
-    operator = physics_of(model, physics)
-    problem = pose(
-        y,
-        sigma=sigma,
-        pilot=pilot,
-        correlated=correlated,
-        draws=draws,
-        step=step,
-        physics=operator,
-        generator=generator,
-    )
-    reporting = reporting_for(y, confidence, peak)
-    with black_box(model, y, physics=physics, chunk_size=chunk_size) as box:
-        return risk_of(box, problem, reporting)
+    options = Options.among(locals())
+    return risk_of(model, y, pose(y, options, physics_of(model, physics)), options)

@@ -7,12 +7,25 @@ from torch import Tensor
 
 from wildtorch.blackbox.call import Model
 from wildtorch.blackbox.guard import measuring
+from wildtorch.blackbox.physics import observed
 from wildtorch.blackbox.rounding import ambient_epsilon
 from wildtorch.blackbox.training import call_pair
-from wildtorch.checks import Sigma
-from wildtorch.risk.estimate import pose
-from wildtorch.risk.step import Problem
-from wildtorch.wild.signs import subkeys
+from wildtorch.checks import Sigma, check_data
+from wildtorch.risk.mse import local_risk
+from wildtorch.risk.options import Options
+from wildtorch.risk.problem import Problem, described
+from wildtorch.risk.step import Response
+from wildtorch.tensors import over_channels
+from wildtorch.wild.signs import draw_key, subkeys
+
+
+@measuring
+def _pose(y: Tensor, options: Options) -> Problem:
+    """Give each item signs of its own. The pilot takes no wild step: that adds only a constant."""
+    data = check_data(y)
+    key = draw_key(options.generator, data.device)
+    keys = subkeys(key, torch.arange(len(data), device=data.device))
+    return described(data, options, observed(options.physics, data), keys)
 
 
 def wild_loss(
@@ -38,18 +51,11 @@ def wild_loss(
     >>> net.weight.grad.shape
     torch.Size([1, 1, 3, 3])
     """
-    posed = measuring(pose)(
-        y, sigma=sigma, pilot=None, correlated=correlated, draws=1, physics=physics,
-        generator=generator,
-    )  # fmt: skip
-    data, noise = posed.y, posed.noise
-    keys = subkeys(posed.keys, torch.arange(len(data), device=data.device))
-    problem = Problem(data, noise, keys, 1, posed.items)
-    signs = problem.signs(0)
+    options = Options(sigma, generator=generator, correlated=correlated, physics=physics, draws=1)
+    problem = _pose(y, options)
+    data, signs = problem.y, problem.signs(0)
     step = problem.step(ambient_epsilon(y) * data.flatten(1).abs().amax(1))
-
     fit, moved = call_pair(model, y.detach(), (data + step * signs).to(y.dtype), physics)
     fit, moved = fit.to(data.dtype), moved.to(data.dtype)
-    residual = data - fit if noise.bias is None else data - fit - noise.bias
-    optimism = noise.variance * signs * (moved - fit) / step
-    return (residual.square() + 2 * optimism).mean() - noise.total.mean()
+    optimism = over_channels(problem.noise.variance * signs * (moved - fit) / step)
+    return local_risk(Response(fit, optimism, passed=data.new_zeros(())), problem).mean()

@@ -1,13 +1,18 @@
 """Find each item's setting of least estimated risk, in few passes of the model."""
 
+import math
+
 from wildtorch.blackbox.box import BlackBox
 from wildtorch.blackbox.call import Setting
-from wildtorch.risk.leverage import corrected
-from wildtorch.risk.step import Problem, Response, raw_estimate
+from wildtorch.risk.leverage import lowered, lowering
+from wildtorch.risk.mse import raw_estimate
+from wildtorch.risk.problem import Problem
+from wildtorch.risk.step import Response
 from wildtorch.selection.curves import Curve, trace
 from wildtorch.selection.polish import polish
 from wildtorch.selection.sample import draw_sample, tile_count
 from wildtorch.selection.scoring import ByEstimate, by_sample
+from wildtorch.tensors import any_true
 
 _SEARCH_TILES, _POLISH_TILES = 12, 96
 _LEAST_TILES = 48  # smaller images are searched whole
@@ -18,19 +23,20 @@ def _choose_on_tiles(
     box: BlackBox, problem: Problem, candidates: list[Setting] | None
 ) -> tuple[list[Curve], Response] | None:
     """Search on a sample of tiles; None if the model does not take tiles."""
-    noise_vars, whole = problem.noise.total.tolist(), ByEstimate(box, problem)
+    noise_vars, whole = problem.noise.mean_square.tolist(), ByEstimate(box, problem)
     sample = draw_sample(problem, _SEARCH_TILES)
     try:
         curves = trace(by_sample(box, sample), noise_vars, candidates)
-        best = [curve.best for curve in curves]
     except Exception:  # a model bound to one size; any other fault shows again on whole images
+        return None
+    if any(min(curve.scores) == math.inf for curve in curves):
         return None
     huge = tile_count(problem.y) >= 2 * _POLISH_TILES
     finer = by_sample(box, draw_sample(problem, _POLISH_TILES)) if huge else whole
     polish(curves, finer, free=candidates is None)
     best = [curve.best for curve in curves]
     response = whole.response(best)
-    mse = raw_estimate(response, problem).maximum(0.05 * problem.noise.total)
+    mse = raw_estimate(response, problem).maximum(0.05 * problem.noise.mean_square)
     matches = sample.matches(box, best, response.fit, mse)
     if others := [item for item, local in enumerate(matches) if not local]:
         del response
@@ -55,9 +61,10 @@ def choose(
         return problem, *found
     for remaining in reversed(range(_LEVERAGE_ROUNDS)):
         scorer = ByEstimate(box, problem)
-        curves = trace(scorer, problem.noise.total.tolist(), candidates)
+        curves = trace(scorer, problem.noise.mean_square.tolist(), candidates)
         response = scorer.response([curve.best for curve in curves])
-        if not remaining or not (better := corrected(problem, response)):
+        factor = lowering(problem, response)
+        if not remaining or factor is None or not any_true(factor < 1):
             break
-        problem = better
+        problem = lowered(problem, factor)
     return problem, curves, response

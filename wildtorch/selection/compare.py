@@ -8,16 +8,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from wildtorch.blackbox.box import black_box
 from wildtorch.blackbox.call import Model
 from wildtorch.blackbox.guard import measuring
 from wildtorch.blackbox.physics import physics_of
 from wildtorch.checks import Sigma
-from wildtorch.results import summary
-from wildtorch.risk.estimate import checked_response, pose, reporting_for
+from wildtorch.display import summary
+from wildtorch.risk.assess import assess
+from wildtorch.risk.estimate import measure
 from wildtorch.risk.leverage import corrected
-from wildtorch.risk.result import Risk, assess
-from wildtorch.risk.step import STEP, Response, raw_estimate
+from wildtorch.risk.mse import raw_estimate
+from wildtorch.risk.options import STEP, Options
+from wildtorch.risk.problem import pose
+from wildtorch.risk.risk import Risk
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -85,33 +87,14 @@ def compare(
     >>> wt.compare({"none": lambda y: y, "tv": lambda y: wt.denoisers.tv(y, 0.1)}, y).best
     ['tv']
     """
+    options = Options.among(locals())
     check_models(models)
-    problem = pose(
-        y,
-        sigma=sigma,
-        pilot=pilot,
-        correlated=correlated,
-        draws=draws,
-        step=step,
-        generator=generator,
-        physics=physics_of(next(iter(models.values())), physics),
-    )
-    reporting = reporting_for(y, confidence, peak)
-
-    def measure(name: str) -> Response:
-        with (
-            naming(name),
-            black_box(models[name], y, physics=physics, chunk_size=chunk_size) as box,
-        ):
-            return checked_response(box, problem)
-
-    if problem.noise.unverified:
-        for name in models:
-            problem = corrected(problem, measure(name)) or problem
-    risks, scores = {}, []
-    for name in models:
-        response = measure(name)
-        risks[name] = assess(response, problem, reporting)
-        scores.append(raw_estimate(response, problem))
-    names = list(models)
-    return Comparison([names[i] for i in torch.stack(scores).argmin(0).tolist()], risks)
+    names, responses = list(models), []
+    problem = pose(y, options, physics_of(models[names[0]], physics))
+    for name in names:
+        with naming(name):
+            responses.append(measure(models[name], y, problem, options))
+    problem, responses = corrected(problem, *responses)
+    risks = [assess(response, problem, options, y.dtype) for response in responses]
+    best = torch.stack([raw_estimate(response, problem) for response in responses]).argmin(0)
+    return Comparison([names[i] for i in best.tolist()], dict(zip(names, risks, strict=True)))

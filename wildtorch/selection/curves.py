@@ -2,31 +2,20 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from wildtorch.blackbox.box import describe
-from wildtorch.blackbox.call import Setting
+from wildtorch.blackbox.call import Setting, named
 from wildtorch.blackbox.chunks import is_out_of_memory
 from wildtorch.checks import Numbers, check_numbers
+from wildtorch.findings import Finding, Notice
 from wildtorch.selection.scoring import Scorer
 from wildtorch.selection.search import Search, gamma_at
 
 Gammas = Numbers | Mapping[str, Numbers] | None
 
 _FLAT = 1e-3  # of the noise variance
-FLAT = "the risk curve is flat: the model seems to ignore gamma, or every candidate is alike"
-
-
-def named(setting: Setting) -> dict[str, float]:
-    """View a gamma or a set of parameters as a dictionary."""
-    assert setting is not None
-    return setting if isinstance(setting, dict) else {"gamma": setting}
-
-
-def leading(names: Iterable[str]) -> str:
-    """Name the parameter that stands for gamma on a grid."""
-    return min(names, key=lambda name: name != "gamma")
 
 
 def candidates_of(gammas: Gammas) -> list[Setting] | None:
@@ -80,27 +69,21 @@ class Curve:
             s for s, score in zip(self.settings, self.scores, strict=True) if score <= limit
         )
 
-    def notes(self) -> tuple[str, ...]:
+    def notices(self) -> tuple[Notice, ...]:
         """Say what is wrong with this curve."""
         notes = []
         failed = [
             s for s, score in zip(self.settings, self.scores, strict=True) if score == math.inf
         ]
         if failed:
-            notes.append(
-                f"the model failed or returned NaN at {describe(failed[0])}; such candidates were "
-                "left out: pass gammas= to narrow the search"
-            )
+            notes.append(Finding.MODEL_FAILED.notice(setting=describe(failed[0])))
         if self.is_flat():
-            return (*notes, FLAT)
+            return (*notes, Finding.FLAT_CURVE.notice())
         for name, value in named(self.best).items():
             tried = [named(setting)[name] for setting in self.settings]
             if min(tried) < max(tried) and value in (min(tried), max(tried)):
                 side = "lower" if value == min(tried) else "upper"
-                notes.append(
-                    f"the best {name} is at the {side} edge of the values tried; a better one may "
-                    "lie beyond: widen gammas="
-                )
+                notes.append(Finding.AT_EDGE.notice(name=name, side=side))
         return tuple(notes)
 
 

@@ -13,10 +13,10 @@ from wildtorch.blackbox.call import Model
 from wildtorch.blackbox.traits import has_strength
 from wildtorch.checks import check_data, check_like
 from wildtorch.risk.estimate import estimate
-from wildtorch.risk.result import Risk
+from wildtorch.risk.risk import Risk
 from wildtorch.selection.compare import check_models, naming
-from wildtorch.selection.result import Selection
 from wildtorch.selection.select import select
+from wildtorch.selection.selection import Selection
 from wildtorch.tensors import mean, tiny
 from wildtorch.wild.signs import draw_key
 

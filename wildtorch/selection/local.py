@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 
 from wildtorch.blackbox.box import BlackBox
-from wildtorch.blackbox.call import Setting
+from wildtorch.blackbox.call import Setting, leading, named
 from wildtorch.checks import finite
 from wildtorch.risk.error_map import smooth
-from wildtorch.risk.step import Problem, Response, over_channels, raw_estimate, respond
-from wildtorch.selection.curves import leading, named
-from wildtorch.tensors import any_true, tiny
+from wildtorch.risk.mse import local_risk, raw_estimate
+from wildtorch.risk.problem import Problem
+from wildtorch.risk.step import Response, respond
+from wildtorch.tensors import any_true, over_channels, tiny
 
 _CELLS = 5
 _TEMPERATURE = 0.02  # of the local noise variance
@@ -24,7 +25,7 @@ def _ladder(problem: Problem, gamma: float) -> list[Setting]:
     level = smooth(over_channels(problem.noise.variance), 3).flatten()
     level = level[:: max(1, len(level) // 65536)].sort().values.sqrt()
     low, high = level[len(level) // 20].item(), level[-1 - len(level) // 50].item()
-    typical = math.sqrt(problem.noise.total.item())
+    typical = math.sqrt(problem.noise.mean_square.item())
     below = min(9, math.ceil(math.log(high / max(low, high / 64), _RATIO)))
     above = min(4, math.ceil(math.log(max(high / typical, 1.01), _RATIO)))
     return [gamma * _RATIO**k for k in range(-max(below, 1), above + 1)]
@@ -40,7 +41,7 @@ def _blend(box: BlackBox, problem: Problem, candidates: list[Setting]) -> tuple[
         chosen_by = respond(box, problem, [setting])
         if any_true(~finite(chosen_by.optimism)):
             continue
-        log_weight = -smooth(chosen_by.local_risk(problem), _CELLS) / temperature
+        log_weight = -smooth(local_risk(chosen_by, problem), _CELLS) / temperature
         log_total = torch.logaddexp(log_total, log_weight)
         share = (log_weight - log_total).exp()
         # Fresh signs score the blend: those that chose the weights would flatter it.
@@ -64,11 +65,13 @@ def vary_gamma(
         part, response = problem.take([item]), single.row(item)
         gamma_map = torch.full_like(response.optimism, gamma)
         wins = False
-        if part.noise.total.item() > 0:
+        if part.noise.mean_square.item() > 0:
             blend, blend_map = _blend(box, part, candidates or _ladder(part, gamma))
             before = raw_estimate(response, part)
             gain = before - raw_estimate(blend, part)
-            if wins := any_true(gain > (1 - _CLEAR_GAIN) * before.maximum(0.1 * part.noise.total)):
+            if wins := any_true(
+                gain > (1 - _CLEAR_GAIN) * before.maximum(0.1 * part.noise.mean_square)
+            ):
                 response, gamma_map = blend, blend_map
         responses.append(response)
         gamma_maps.append(gamma_map)

@@ -8,8 +8,8 @@ from torch.nn import functional as F
 
 from wildtorch.blackbox.box import BlackBox
 from wildtorch.blackbox.call import Setting
-from wildtorch.risk.step import Problem, over_channels
-from wildtorch.tensors import flags, tiny
+from wildtorch.risk.problem import Problem
+from wildtorch.tensors import flags, over_channels, take, tiny
 from wildtorch.wild.signs import subkeys
 
 TILE = 64
@@ -69,7 +69,7 @@ def draw_sample(problem: Problem, count: int) -> Sample:
     importance. Weights undo the unequal chances.
     """
     y, across = problem.y, problem.y.shape[3] // TILE
-    noise = F.avg_pool2d(over_channels(problem.noise.energy), TILE).flatten(1)
+    noise = F.avg_pool2d(over_channels(problem.noise.variance), TILE).flatten(1)
     noise = noise / noise.mean(1, keepdim=True).clamp(min=tiny(y))
     coarse = over_channels(F.avg_pool2d(y, 4))
     edges = F.pad(coarse.diff(dim=2).abs(), (0, 0, 0, 1)) + F.pad(coarse.diff(dim=3).abs(), (0, 1))
@@ -91,7 +91,7 @@ def draw_sample(problem: Problem, count: int) -> Sample:
     rows = [item for item, _, _ in corners]
     tiles = Problem(
         _cut(y, corners),
-        problem.noise.mapped(lambda x: _cut(x, corners), rows),
+        problem.noise.mapped(lambda x: _cut(x, corners), lambda x: take(x, rows)),
         subkeys(problem.keys, torch.arange(count, device=y.device) + 1).repeat(len(y)),
         problem.draws,
         [problem.items[row] for row in rows],

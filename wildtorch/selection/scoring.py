@@ -7,7 +7,9 @@ from torch import Tensor
 
 from wildtorch.blackbox.box import BlackBox
 from wildtorch.blackbox.call import Setting
-from wildtorch.risk.step import Problem, Response, raw_estimate, respond
+from wildtorch.risk.mse import local_risk, raw_estimate
+from wildtorch.risk.problem import Problem
+from wildtorch.risk.step import Response, respond
 from wildtorch.selection.sample import Sample
 from wildtorch.tensors import mean, take
 from wildtorch.wild.refit import wild_refits
@@ -47,7 +49,7 @@ def by_sample(box: BlackBox, sample: Sample) -> Scorer:
     def score(items: list[int], settings: list[Setting]) -> Tensor:
         part = sample.problem.take(sample.rows_of(items))
         repeated = [setting for setting in settings for _ in range(sample.weights.shape[1])]
-        return sample.average(respond(box, part, repeated).local_risk(part), items)
+        return sample.average(local_risk(respond(box, part, repeated), part), items)
 
     return score
 

@@ -8,28 +8,29 @@ import torch
 from torch import Tensor
 
 from wildtorch.blackbox.box import black_box, require_finite
-from wildtorch.blackbox.call import Model
+from wildtorch.blackbox.call import Model, leading, named
 from wildtorch.blackbox.guard import measuring
 from wildtorch.blackbox.physics import physics_of
 from wildtorch.checks import Sigma, check_positive
-from wildtorch.results import flatten_notes, join_notes
-from wildtorch.risk.estimate import pose, reporting_for
-from wildtorch.risk.result import Risk, assess
-from wildtorch.risk.step import STEP, respond
+from wildtorch.findings import Finding, flattened, joined
+from wildtorch.risk.assess import assess
+from wildtorch.risk.options import STEP, Options
+from wildtorch.risk.problem import pose
+from wildtorch.risk.risk import Risk
+from wildtorch.risk.step import respond
 from wildtorch.selection.choose import choose
-from wildtorch.selection.curves import Gammas, candidates_of, leading, named, trace
+from wildtorch.selection.curves import Gammas, candidates_of, trace
 from wildtorch.selection.local import vary_gamma
-from wildtorch.selection.result import Selection
 from wildtorch.selection.scoring import by_wild_bound
+from wildtorch.selection.selection import Selection
 from wildtorch.tensors import per_item
 
 _PAPER_RHO = 1.15
 _BLEND_ALLOWANCE = 0.15  # of the MSE: the estimate takes the blending weights as fixed
-FIXED_RHO = "the bound is the paper's at the given rho, so it has no stated confidence"
 
 
 def _with_fixed_rho(risk: Risk, paper_bound: Tensor, rho: float) -> Risk:
-    notes = join_notes(risk.item_warnings, ((FIXED_RHO,),) * len(paper_bound))
+    notes = joined(risk.item_warnings, ((Finding.FIXED_RHO.notice(),),) * len(paper_bound))
     bound = paper_bound.maximum(risk.mse)
     return replace(risk, bound=bound, rho=torch.full_like(bound, rho), item_warnings=notes)
 
@@ -111,20 +112,11 @@ def select(
     >>> bool((s.denoised - clean).square().mean() < 0.1 * (y - clean).square().mean())
     True
     """
+    options = Options.among(locals())
     operator = physics_of(model, physics)
     _check_options(criterion, rho, local, operator)
     candidates = candidates_of(gammas)
-    problem = pose(
-        y,
-        sigma=sigma,
-        pilot=pilot,
-        correlated=correlated,
-        draws=draws,
-        step=step,
-        physics=operator,
-        generator=generator,
-    )
-    reporting = reporting_for(y, confidence, peak)
+    problem = pose(y, options, operator)
     with black_box(
         model, y, physics=physics, batched_gamma=batched_gamma, chunk_size=chunk_size
     ) as box:
@@ -133,7 +125,7 @@ def select(
             scale = _PAPER_RHO if rho is None else float(rho)
             paper = by_wild_bound(box, problem, response.fit if pilot is None else pilot, scale)
         if criterion == "bound":
-            curves = trace(paper, problem.noise.total.tolist(), candidates)
+            curves = trace(paper, problem.noise.mean_square.tolist(), candidates)
             response = respond(box, problem, [curve.best for curve in curves])
         require_finite(response.optimism)
 
@@ -147,7 +139,7 @@ def select(
             response, gamma_map, blended = vary_gamma(
                 box, problem, response, gamma.tolist(), candidates
             )
-        risk = assess(response, problem, reporting)
+        risk = assess(response, problem, options, y.dtype)
         if local:
             risk = replace(
                 risk, bound=risk.bound + _BLEND_ALLOWANCE * risk.mse * gamma.new_tensor(blended)
@@ -156,13 +148,13 @@ def select(
             risk = _with_fixed_rho(risk, paper(list(range(len(y))), best), scale)
         reconstruction = risk.denoised if operator is None else box.reconstruct(problem.y, best)
 
-    notes = tuple(curve.notes() for curve in curves)
-    for note in flatten_notes(notes):
+    notes = tuple(curve.notices() for curve in curves)
+    for note in flattened(notes):
         warnings.warn(note, stacklevel=3)
     return Selection(
         gamma=gamma,
         params=params,
-        risk=replace(risk, item_warnings=join_notes(risk.item_warnings, notes)),
+        risk=replace(risk, item_warnings=joined(risk.item_warnings, notes)),
         gamma_map=gamma_map.expand_as(y),
         reconstruction=reconstruction,
         tried=tuple(

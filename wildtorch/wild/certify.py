@@ -13,28 +13,16 @@ from wildtorch.blackbox.call import Model
 from wildtorch.blackbox.guard import measuring
 from wildtorch.blackbox.physics import observed
 from wildtorch.checks import Sigma, check_data, check_like, check_sigma
-from wildtorch.noise.blind import describe_noise
-from wildtorch.results import flatten_notes, notes_where, summary
-from wildtorch.tensors import flags, mean, tiny
+from wildtorch.display import summary
+from wildtorch.findings import Finding, Notice, flattened, notices_of
+from wildtorch.noise.sources import describe_noise
+from wildtorch.tensors import mean, tiny
 from wildtorch.wild.refit import hashed_signs, wild_refits
 from wildtorch.wild.signs import draw_key
 
 _OCTAVES = torch.arange(-4, 17).div(2).tolist()  # rho from 1/4 to 256
 _ROUNDS, _POINTS = 2, 5
 _TOLERANCE = 0.01
-
-EXPANSIVE = "the model is not firmly non-expansive on its refits, so the theorems do not apply"
-NOT_CONCAVE = (
-    "the wild complexity W(r) is not concave: the model is no projection onto a convex set, so "
-    "the theorems do not apply"
-)
-MOVES_ITS_FIT = "the model moves its own fit, so it is no projection and the theorems do not apply"
-NO_CROSSING = "B1 never meets B2, so the bound is vacuous; with no residual, pass a pilot"
-LOOSE = "the bound is vacuous: it is no better than the triangle inequality"
-STRICT_VACUOUS = (
-    "6 |w|_inf / t is not below 1, so Theorem 2 with its deviation term is vacuous and "
-    "strict_bound is infinite; the theorem is not scale-free: raise t or scale the data down"
-)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -75,7 +63,7 @@ class Certificate:
     failure_probability: float
     plugged_in: dict[str, str]
     left_out: dict[str, str]
-    warnings: list[str]
+    warnings: list[Notice]
 
     def __repr__(self) -> str:
         return summary(
@@ -198,11 +186,12 @@ def certify(
     if sigma is not None:
         noise_var = mean(check_sigma(sigma, data).square() * (1 if mask is None else mask))
         source = "sigma squared"
-    elif (blind := describe_noise(data, observed=mask)).unverified:
-        noise_var = blind.total.minimum(mean(residual.square()))
-        source = "the mean square of y - pilot, or the blind estimate where that is less"
     else:
+        blind = describe_noise(data, observed=mask)
         noise_var, source = blind.mean_square, "the blind noise estimate"
+        if (shapeless := blind.findings.get(Finding.NO_STRUCTURE)) is not None:
+            noise_var = noise_var.minimum(mean(residual.square())).where(shapeless, noise_var)
+            source += ", or for data without structure the mean square of y - pilot if that is less"
     noise_max = residual.flatten(1).abs().amax(1)
     root_n = math.sqrt(data.numel() // len(data))
 
@@ -216,14 +205,14 @@ def certify(
     provable = meets & (kept > 0)
     loose = bound >= (training_error.sqrt() + noise_var.sqrt()).square()
     expansive, sagging, moves = _broken_assumptions(grid)
-    notes = notes_where(
-        (flags(expansive), EXPANSIVE),
-        (flags(sagging), NOT_CONCAVE),
-        (flags(moves), MOVES_ITS_FIT),
-        (flags(~meets), NO_CROSSING),
-        (flags(meets & loose), LOOSE),
-        (flags(kept <= 0), STRICT_VACUOUS),
-    )
+    findings = {
+        Finding.EXPANSIVE: expansive,
+        Finding.NOT_CONCAVE: sagging,
+        Finding.MOVES_ITS_FIT: moves,
+        Finding.NO_CROSSING: ~meets,
+        Finding.VACUOUS: meets & loose,
+        Finding.STRICT_VACUOUS: kept <= 0,
+    }
     return Certificate(
         rho=rho,
         radius=radius.where(meets, torch.inf),
@@ -249,5 +238,5 @@ def certify(
             "bias": "it needs the truth; it is zero when the truth lies in the model's set",
             "radius_deviation": "only from radius and bound, as in the paper's B1 and B2",
         },
-        warnings=flatten_notes(notes),
+        warnings=flattened(notices_of(findings)),
     )

@@ -11,7 +11,7 @@ from wildtorch.blackbox.box import BlackBox, black_box, require_finite
 from wildtorch.blackbox.call import Model, Setting
 from wildtorch.blackbox.guard import measuring
 from wildtorch.checks import Numbers, check_count, check_data, check_like, check_positive
-from wildtorch.results import summary
+from wildtorch.display import summary
 from wildtorch.tensors import any_true, inner, mean, norm, per_item
 from wildtorch.wild.signs import draw_key, make_signs, subkeys
 

@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING
 
 from torch import Tensor
 
-from wildtorch.results import summary
-from wildtorch.risk.result import Risk
+from wildtorch.display import summary
+from wildtorch.findings import Notice
+from wildtorch.risk.risk import Risk
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -47,7 +48,7 @@ class Selection:
         return self.risk.denoised
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Notice]:
         """List the reasons to distrust the choice or its risk."""
         return self.risk.warnings
 

@@ -1,44 +1,33 @@
-"""What the training scripts share: the pictures, the optimiser and a loop that resumes."""
+"""What the training scripts share: a loss, the optimiser and a loop that resumes."""
 
+import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
-import numpy as np
 import torch
-from PIL import Image
 from safetensors.torch import save_file
-from torch import Tensor, nn
+from torch import Tensor, distributed, nn
 
 
-def load_pictures(folder: Path, channels: int) -> list[Tensor]:
-    """Read each picture at three scales: smaller copies have sharper detail."""
-    pictures = []
-    for path in sorted(folder.glob("*.png")):
-        image = Image.open(path).convert("L" if channels == 1 else "RGB")
-        for scale in (1.0, 0.7, 0.5):
-            size = (round(image.width * scale), round(image.height * scale))
-            array = np.atleast_3d(np.array(image.resize(size, Image.Resampling.LANCZOS)))
-            pictures.append(torch.from_numpy(array).permute(2, 0, 1) / 255)
-    if not pictures:
-        raise SystemExit(f"no PNG pictures in {folder}")
-    return pictures
+def deviance(estimate: Tensor, truth: Tensor, floor: Tensor | float) -> Tensor:
+    """Return a loss on ratios that is least when `estimate` is the mean of `truth`."""
+    ratio = (truth + floor) / (estimate + floor)
+    return ratio - ratio.log() - 1
 
 
-def sample_crop(pictures: list[Tensor], side: int, rng: np.random.Generator) -> Tensor:
-    """Cut a crop and vary its orientation, colours and contrast."""
-    picture = pictures[rng.integers(len(pictures))]
-    top, left = (rng.integers(size - side + 1) for size in picture.shape[1:])
-    crop = picture[:, top : top + side, left : left + side].rot90(int(rng.integers(4)), (1, 2))
-    if rng.random() < 0.5:
-        crop = crop.flip(2)
-    if rng.random() < 0.3:
-        crop = crop[rng.permutation(len(crop))]
-    if rng.random() < 0.5:
-        grey = crop.mean(0, keepdim=True)
-        crop = grey + rng.uniform(0.8, 1.8) * (crop - grey)
-        crop = crop.mean() + rng.uniform(0.8, 1.6) * (crop - crop.mean()) + rng.uniform(-0.2, 0.2)
-    return crop.clamp(0, 1)
+def _orthogonalised(update: Tensor) -> Tensor:
+    """Take five Newton-Schulz steps, on the Gram matrix since that is the smaller."""
+    if len(update) > update.shape[1]:
+        return _orthogonalised(update.T).T
+    update = update / (update.norm() + 1e-12)
+    gram, identity = update @ update.T, torch.eye(len(update))
+    product = identity
+    for _ in range(5):
+        step = torch.addmm(gram, gram, gram, beta=-4.775, alpha=2.0315).add_(identity, alpha=3.4445)
+        gram, product = step @ gram @ step, step @ product
+    return product @ update
 
 
 class Muon(torch.optim.Optimizer):
@@ -55,15 +44,31 @@ class Muon(torch.optim.Optimizer):
                 continue
             momentum = self.state[weight].setdefault("momentum", torch.zeros_like(weight))
             momentum.lerp_(weight.grad, 0.07)
-            update = weight.grad.lerp(momentum, 0.93).flatten(1)
-            update = update / (update.norm() + 1e-12)
-            for _ in range(5):
-                gram = update @ update.T
-                update = torch.addmm(
-                    update, torch.addmm(gram, gram, gram, beta=-4.775, alpha=2.0315), update,
-                    beta=3.4445,
-                )  # fmt: skip
-            weight.mul_(1 - 0.02 * group["lr"]).sub_(update.view_as(weight), alpha=group["lr"])
+            update = _orthogonalised(weight.grad.lerp(momentum, 0.93).flatten(1))
+            weight.mul_(1 - 0.02 * group["lr"]).sub_(
+                update.reshape(weight.shape), alpha=group["lr"]
+            )
+
+
+@contextmanager
+def processes() -> Iterator[int]:
+    """Join the other processes under ``torchrun``, and give this one's rank."""
+    if "RANK" not in os.environ:
+        yield 0
+        return
+    distributed.init_process_group("gloo")
+    try:
+        yield distributed.get_rank()
+    finally:
+        distributed.destroy_process_group()
+
+
+def _share_gradients(model: nn.Module) -> None:
+    gradients = [p.grad for p in model.parameters() if p.grad is not None]
+    joined = torch.cat([gradient.flatten() for gradient in gradients])
+    distributed.all_reduce(joined)
+    for gradient, part in zip(gradients, joined.split([g.numel() for g in gradients]), strict=True):
+        gradient.copy_(part.view_as(gradient) / distributed.get_world_size())
 
 
 def fit(
@@ -94,13 +99,15 @@ def fit(
         loss = loss_at(step)
         model.zero_grad()
         loss.backward()
-        nn.utils.clip_grad_norm_(model.parameters(), 5.0)
+        nn.utils.clip_grad_norm_(model.parameters(), 5.0, error_if_nonfinite=True)
+        if distributed.is_initialized():
+            _share_gradients(model)
         rate = min((step + 1) / 50, 1.0, (steps - step) / (steps - hold))
         for optimiser, peak in zip(optimisers, (lr, lr / 4), strict=True):
             optimiser.param_groups[0]["lr"] = peak * rate
             optimiser.step()
         total += loss.item()
-        if (step + 1) % 100 == 0:
+        if (step + 1) % 100 == 0 and os.environ.get("RANK", "0") == "0":
             print(
                 f"step {step + 1}  loss {total / 100:.4f}  {time.time() - start:.0f} s", flush=True
             )

@@ -1,4 +1,4 @@
-"""A small network that reads the noise of an image from its 8x8 block spectra.
+"""A small network that reads independent noise from its 8x8 block spectra.
 
 It never outputs a variance directly. It says which share ``g`` of each band is noise, and the
 noise energy follows from the Gaussian posterior, ``E[w^2 | c] = g^2 c^2 + (1 - g) s`` for a
@@ -27,21 +27,12 @@ class Summary(NamedTuple):
     extras: Tensor  # (B, h, w, C, 6), by channel: mean, high-pass power, shape, saturation
 
 
-class State(NamedTuple):
-    """What the network has made of the blocks."""
-
-    hidden: Tensor  # (B, h, w, WIDTH)
-    energy: Tensor  # (B, h, w, C, 25)
-    scale: Tensor  # (B, h, w, 1): the local unit of variance
-
-
 class Reading(NamedTuple):
-    """The noise of each block, under one hypothesis: independent or correlated."""
+    """The noise of each block, if it is independent."""
 
     gain: Tensor  # (B, h, w, C, 25): the share of each band that is noise
     energy: Tensor  # (B, h, w): the expected mean of w^2, given the block
     level: Tensor  # (B, h, w, C): the variance of the law that drew the noise
-    spectrum: Tensor  # (B, C, 25): that variance by band, of mean 1
     pixel: Tensor  # (B, h, w, 3): the coefficients of `stein_weights`
     doubt: Tensor  # (B, h, w): the typical error of `energy` that no averaging removes
 
@@ -118,8 +109,8 @@ class _Layer(nn.Module):
         return h + self.out(F.silu(self.near(local) + self.whole(whole)[:, None, None]))
 
 
-class NoiseNet(nn.Module):
-    """Block summaries in; the odds of correlated noise and a `Reading` for either case out."""
+class BlockNet(nn.Module):
+    """Block summaries in; the odds of correlated noise and a `Reading` out."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -127,15 +118,10 @@ class NoiseNet(nn.Module):
         self.embed = nn.ModuleDict({str(c): nn.Linear(c * features, WIDTH) for c in (1, 3)})
         self.layers = nn.Sequential(*(_Layer() for _ in range(4)))
         self.judge = nn.Sequential(nn.Linear(WIDTH, 32), nn.SiLU(), nn.Linear(32, 1))
-        self.heads = nn.ModuleDict()
-        for c in (1, 3):
-            self.heads[f"block{c}0"] = nn.Linear(WIDTH, c * BANDS + c + 5)
-            self.heads[f"block{c}1"] = nn.Linear(WIDTH, c * BANDS + c + 5)
-            self.heads[f"flat{c}"] = nn.Linear(WIDTH, c * BANDS)
-            self.heads[f"tilt{c}"] = nn.Linear(WIDTH, c * BANDS)
+        self.heads = nn.ModuleDict({str(c): nn.Linear(WIDTH, c * BANDS + c + 5) for c in (1, 3)})
 
-    def forward(self, summary: Summary, basis: Basis) -> tuple[Tensor, State]:
-        """Return the log odds of correlation, and the state for `read`."""
+    def forward(self, summary: Summary, basis: Basis) -> tuple[Tensor, Reading]:
+        """Return the log odds of correlation, and the reading."""
         energy = _with_coarse_band(summary, basis)
         mean, power, *shape = summary.extras.unbind(-1)
         finest = energy[..., [18, 19, 23, 24]].mean((-1, -2))[..., None]
@@ -149,37 +135,26 @@ class NoiseNet(nn.Module):
         bands = (0.3 + energy / scale[..., None]).log() / 2
         features = torch.cat([bands, torch.stack(others, -1)], -1).flatten(3)
         hidden = self.layers(self.embed[str(energy.shape[3])](features))
-        return 3 * self.judge(hidden.mean((1, 2))).squeeze(1), State(hidden, energy, scale)
+        odds = 3 * self.judge(hidden.mean((1, 2))).squeeze(1)
+        return odds, self._read(hidden, energy, scale, basis)
 
-    def read(self, state: State, basis: Basis, correlated: bool) -> Reading:
-        """Describe the noise, taking it as correlated or as independent."""
-        hidden, energy, scale = state
+    def _read(self, hidden: Tensor, energy: Tensor, scale: Tensor, basis: Basis) -> Reading:
         c = energy.shape[3]
-        out = self.heads[f"block{c}{correlated:d}"](hidden)
+        out = self.heads[str(c)](hidden)
         gain, channel, common, pixel, doubt = out.split([c * BANDS, c, 1, 3, 1], -1)
         gain = torch.sigmoid(2 * gain.unflatten(-1, (c, BANDS)) + 2)
         gain = F.pad(gain[..., 1:], (1, 0))
         local = scale * torch.exp(common.clamp(-12, 12))
         split = c * channel.softmax(-1)
-        spectrum = energy.new_ones(len(energy), c, BANDS)
-        if (
-            correlated
-        ):  # average the bands over the flattest blocks, then correct that choice's bias
-            flat = _attend(self.heads[f"flat{c}"](hidden), (energy / local[..., None]).flatten(3))
-            tilt = self.heads[f"tilt{c}"](hidden.mean((1, 2))).clamp(-12, 12)
-            spectrum = (flat * tilt.exp()).unflatten(-1, (c, BANDS)) + 1e-8
-            total = (spectrum @ basis.share).mean(-1)[:, None, None]
-            local, spectrum = local * total[..., None], spectrum / total
-        variance = local[..., None] * spectrum[:, None, None]
-        expected = (gain.square() * energy + (1 - gain) * variance) @ basis.share
+        expected = (gain.square() * energy + (1 - gain) * local[..., None]) @ basis.share
         base, slope, tail = pixel.unbind(-1)
         pixel = torch.stack([base.tanh(), 4 * (slope / 2).tanh(), torch.sigmoid(2 * tail - 4)], -1)
         doubt = local.detach() * torch.exp(doubt.clamp(-8, 8) - 3)
-        return Reading(gain, expected.mean(-1), local * split, spectrum, pixel, doubt[..., 0])
+        return Reading(gain, expected.mean(-1), local * split, pixel, doubt[..., 0])
 
 
 def sampling_variance(reading: Reading, basis: Basis) -> Tensor:
     """Return the variance, (B,), of the realised noise energy about its posterior mean."""
-    band = reading.level.mean(-1)[..., None, None] * reading.spectrum[:, None, None]
+    band = reading.level.mean(-1)[..., None, None]
     unseen = (2 * band.square() * (1 - reading.gain.square())) @ basis.share
     return unseen.mean((1, 2, 3)) / (64 * unseen[0].numel())

@@ -1,6 +1,6 @@
-"""Train a bundled gradient-step denoiser; the card beside this file explains the recipe.
+"""Train a bundled gradient-step denoiser; the card beside this folder explains the recipe.
 
-    python weights/train_denoiser.py KODAK_FOLDER --channels 1 -o weights/gray.safetensors
+    python -m weights.training.denoiser KODAK_FOLDER --channels 1 -o weights/gray.safetensors
 
 Run the same command again to resume after an interruption.
 """
@@ -12,8 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
-from training import export, fit, load_pictures, sample_crop
 
+from weights.training.loop import export, fit
+from weights.training.pictures import find, load_pictures, sample_crop
 from wildtorch.denoisers.gradient_step import GradientStep
 
 BATCH, MAX_SIGMA = 6, 110 / 255
@@ -70,7 +71,7 @@ def main() -> None:
     parser.add_argument("--lr", type=float, default=0.012)
     args = parser.parse_args()
     torch.set_flush_denormal(True)
-    pictures = load_pictures(args.folder, args.channels)
+    pictures = load_pictures(find(args.folder), args.channels)
     torch.manual_seed(0)
     model = build(args.channels)
     fit(

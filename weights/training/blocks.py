@@ -1,0 +1,111 @@
+"""Train the block network; the card beside this folder explains the recipe.
+
+    python -m weights.training.blocks DATA -o weights/noise.safetensors
+
+Run the same command again to resume after an interruption.
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from weights.training.examples import SHARES, draw, independent
+from weights.training.loop import deviance, export, fit
+from weights.training.scenes import Scenes
+from wildtorch.noise.block_network import (
+    BlockNet,
+    Reading,
+    sampling_variance,
+    stein_weights,
+    summarise,
+)
+from wildtorch.noise.blocks import Basis, to_blocks
+from wildtorch.tensors import mean, per_item
+
+# (channels, side, pictures) of a batch, in turn
+BATCHES = (
+    (1, 128, 12),
+    (3, 64, 12),
+    (1, 176, 8),
+    (3, 128, 5),
+    (1, 72, 24),
+    (3, 96, 8),
+    (1, 248, 5),
+)
+_INDEPENDENT = 0.6  # of a batch; the rest only teach the odds of correlation
+
+
+def reading_loss(
+    reading: Reading, blocks: Tensor, noise: Tensor, variance: Tensor, basis: Basis
+) -> Tensor:
+    """Score the total noise energy, which decides the MSE, and each map behind it."""
+    realised = noise.square().mean((-1, -2))
+    total, floor = mean(realised), 0.02 * mean(variance)
+    spread = mean(reading.doubt).square() + sampling_variance(reading, basis).detach() / 2
+    spread = (spread / total.square() + 1e-6).sqrt()
+    error = (mean(reading.energy) / total).log().abs()
+    loss = 0.2 * (error / spread + spread.log()).mean()
+    loss = loss + 10 * deviance(reading.energy, realised, per_item(floor, realised)).mean()
+    loss = loss + deviance(reading.level, variance.mean(-1), per_item(floor, reading.level)).mean()
+
+    seen, drawn = basis.analyse(blocks - blocks.mean(-1, keepdim=True)), basis.analyse(noise)
+    power, cross = seen.square() @ basis.member, (seen * drawn) @ basis.member
+    missed = (reading.gain.square() * power - 2 * reading.gain * cross).mean(-2).sum(-1) / 64
+    loss = loss + (missed / (realised + per_item(floor, realised)) + 1).clamp(min=0).log1p().mean()
+
+    weights = stein_weights(blocks, reading.gain, reading.level.detach(), reading.pixel, basis)
+    return loss + 3 * deviance(weights, variance, per_item(floor, variance)).mean()
+
+
+def batch_loss(model: BlockNet, scenes: Scenes, step: int) -> Tensor:
+    rng = np.random.default_rng([1, step])
+    torch.manual_seed(int(rng.integers(2**31)))
+    channels, side, count = BATCHES[step % len(BATCHES)]
+    plain, examples = round(_INDEPENDENT * count), []
+    while len(examples) < count:
+        place = 0 if len(examples) < plain else rng.uniform(SHARES[independent], 1)
+        example = draw(scenes, side, place, rng)[0]
+        if channels == 1 or not torch.equal(example.noisy[0], example.noisy[1]):
+            examples.append(torch.stack(example)[:, :channels])
+    y, _, noise, variance = torch.stack(examples).unbind(1)
+    low = y.amin((1, 2, 3), keepdim=True)
+    span = y.amax((1, 2, 3), keepdim=True) - low + 1e-6
+    blocks, noise, variance = map(to_blocks, ((y - low) / span, noise / span, variance / span**2))
+    basis = Basis(y, channels)
+    odds, reading = model(summarise(blocks, basis), basis)
+    loss = 0.5 * F.binary_cross_entropy_with_logits(odds, (torch.arange(count) >= plain).float())
+    reading = Reading(*(part[:plain] for part in reading))
+    return loss + reading_loss(reading, blocks[:plain], noise[:plain], variance[:plain], basis)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="the folder that holds the train* folders")
+    parser.add_argument("-o", "--output", type=Path, required=True)
+    parser.add_argument("--steps", type=int, default=13500)
+    parser.add_argument("--lr", type=float, default=0.006)
+    args = parser.parse_args()
+    torch.set_flush_denormal(True)
+    scenes = Scenes(args.data)
+    torch.manual_seed(0)
+    model = BlockNet()
+    for parameter in model.heads.parameters():
+        torch.nn.init.zeros_(parameter)
+    fit(
+        model,
+        lambda step: batch_loss(model, scenes, step),
+        lambda name: name.endswith("bias") or name.startswith(("heads", "judge.2")),
+        steps=args.steps,
+        hold=args.steps // 10,
+        lr=args.lr,
+        checkpoint=args.output.with_suffix(".ckpt"),
+    )
+    export(model, args.output)
+
+
+if __name__ == "__main__":
+    main()

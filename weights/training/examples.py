@@ -1,0 +1,317 @@
+"""Random scenes under random noise, to train the pilot.
+
+The laws are far wider than the defaults of `wildtorch.simulate`, so that the network learns noise
+and not a benchmark. Every picture has three channels; a grey one has three equal ones.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from weights.training.generated import field
+from weights.training.pictures import Rng, cut, log_uniform
+from weights.training.scenes import Scenes
+from wildtorch.simulate.draws import blurred, unit
+from wildtorch.simulate.photography import Processing, Sensor, compressed, processed, sensor_noise
+from wildtorch.simulate.scanning import filtered, k_space_window, magnitude, trailing
+
+
+class Example(NamedTuple):
+    noisy: Tensor
+    clean: Tensor
+    noise: Tensor  # about the mean of `noisy`
+    variance: Tensor  # of each pixel, given its hidden scale
+
+
+def _at_times_grey(x: Tensor, chance: float, rng: Rng) -> Tensor:
+    return x.mean(0, keepdim=True) if rng.random() < chance else x
+
+
+def _rounded(y: Tensor) -> Tensor:
+    return (y.clamp(0, 1) * 255).round() / 255
+
+
+def _measured(noisy: Tensor, clean: Tensor) -> Example:
+    """Take the variance from the one draw that there is."""
+    noise = noisy - clean
+    return Example(noisy, clean, noise, blurred(noise.square(), 3.0))
+
+
+def _levels(x: Tensor, rng: Rng, photons: float = 0.25) -> Tensor:
+    """Draw a map of standard deviations, with a mean square of 1."""
+    side, kind = x.shape[-1], rng.random()
+    level = torch.ones_like(x)
+    if rng.random() < photons:
+        level = (x + log_uniform(rng, 0.003, 0.5)) ** rng.choice([0.5, 0.5, 0.5, 0.5, 1.0])
+    elif kind < 0.04:
+        level = 0.4 + torch.exp(-(((x - rng.uniform(0, 0.6)) / rng.uniform(0.15, 0.5)) ** 2))
+    elif kind < 0.18:
+        level = level * torch.exp(rng.uniform(0.1, 0.8) * field(rng, side, 4, side=side))
+    elif kind < 0.36:
+        inside = field(rng, side, 4, side=side) > 0
+        if rng.random() < 0.7:
+            start = rng.integers(side * 3 // 4)
+            inside = torch.zeros_like(inside)
+            inside[:, start : start + rng.integers(side // 5, side * 2 // 3)] = True
+        level = level * torch.where(inside, 1.0, log_uniform(rng, 0.04, 0.6))
+    if rng.random() < 0.2:
+        level = level * torch.exp(0.3 * torch.randn(len(x), 1, 1))
+    return level / level.square().mean().sqrt()
+
+
+def _hidden_scales(like: Tensor, rng: Rng) -> Tensor:
+    """Draw the variances of a Gaussian scale mixture: Student-t, Laplace or outliers."""
+    kind, shape = rng.random(), tuple(like.shape)
+    if kind < 0.65:
+        df = log_uniform(rng, 2.7, 10)
+        scales = (df - 2) / (2 * rng.standard_gamma(df / 2, shape, dtype=np.float32))
+    elif kind < 0.8:
+        scales = rng.standard_exponential(shape, dtype=np.float32)
+    else:
+        rate, ratio = log_uniform(rng, 0.001, 0.1), log_uniform(rng, 6, 100)
+        scales = np.where(rng.random(shape) < rate, ratio, 1) / (1 + rate * (ratio - 1))
+    return torch.from_numpy(scales).float()
+
+
+def _clipped(x: Tensor, sigma: Tensor) -> Example:
+    noisy = (x + sigma * torch.randn_like(x)).clamp(0, 1)
+    low, high = -x / sigma, (1 - x) / sigma
+    below, above = torch.special.ndtr(low), torch.special.ndtr(-high)
+    at_low, at_high = (torch.exp(-z.square() / 2) / math.sqrt(2 * math.pi) for z in (low, high))
+    first = low * below + high * above + at_low - at_high
+    second = low**2 * below + high**2 * above + 1 - below - above + low * at_low - high * at_high
+    return Example(noisy, x, noisy - x - sigma * first, sigma**2 * (second - first**2).clamp(min=0))
+
+
+def _strength(rng: Rng) -> float:
+    return (log_uniform(rng, 0.5, 5) if rng.random() < 0.06 else 4 + 66 * rng.random() ** 1.5) / 255
+
+
+def independent(scenes: Scenes, side: int, rng: Rng) -> Example:
+    """Gaussian, heavy-tailed, uniform, clipped or photon noise, at a level that may vary."""
+    x = _at_times_grey(scenes.draw("any", side, rng, soft=0.12), 0.58, rng)
+    strength, kind = _strength(rng), rng.random()
+    if rng.random() < 0.3:  # the grain of film, or of a clean picture's own camera
+        grain = field(rng, rng.uniform(0, 1.2), side=side) * rng.uniform(0.5, 4) / 255
+        x = (x + grain).clamp(0, 1)
+    sigma = strength * _levels(x, rng, 0.17)
+    if kind < 0.15:
+        return _clipped(x, sigma)
+    if kind < 0.28:
+        x = x * log_uniform(rng, 0.3, 1) + 0.003
+        gain, read = strength**2 / x.mean(), strength * rng.choice([0, rng.uniform(0, 0.6)])
+        noise = gain * torch.poisson(x / gain) - x
+        if rng.random() < 0.5:  # a photomultiplier's gain varies from photon to photon
+            spread = rng.uniform(0.1, 0.5)
+            noise = noise + spread * (gain * (x + noise)).clamp(min=0).sqrt() * torch.randn_like(x)
+            gain = gain * (1 + spread**2)
+        variance = gain * (x + noise / 2).clamp(min=0) + read**2
+        noise = noise + read * torch.randn_like(x)
+        return Example(x + noise, x, noise, variance)
+    variance = sigma.square() * (_hidden_scales(x, rng) if kind < 0.52 else 1)
+    shape = (torch.rand_like(x) - 0.5) * math.sqrt(12) if kind > 0.98 else torch.randn_like(x)
+    noise = shape * variance.sqrt()
+    return Example(x + noise, x, noise, variance)
+
+
+def _sensor(rng: Rng, crisp: float) -> Sensor:
+    return Sensor(
+        gains=(rng.uniform(1.2, 2.6), 1.0, rng.uniform(1.2, 2.8)),
+        saturation=rng.uniform(1.0, 2.5),
+        read=log_uniform(rng, 0.001, 0.3),
+        crispness=rng.uniform(0.4, 1.1) * (rng.random() < crisp),
+        gamma=rng.uniform(1.0, 2.4),
+    )
+
+
+def _in_camera(x: Tensor, noise: Tensor, rng: Rng) -> Example:
+    """Reduce the noise, sharpen and compress, with the JPEG's blocks on our grid or off it."""
+    processing = Processing(
+        kept=log_uniform(rng, 0.05, 0.9),
+        recovery=rng.uniform(0.3, 1),
+        threshold=log_uniform(rng, 1.3, 6),
+        chroma_width=log_uniform(rng, 1, 9),
+        chroma_kept=log_uniform(rng, 0.005, 0.3),
+        chroma_spared=rng.uniform(0, 0.7),
+        sharpening=rng.uniform(0, 1.5),
+    )
+    noise = processed(noise[None], x[None], processing)
+    grey = noise.mean(1, keepdim=True)
+    noise = unit(grey.lerp(noise, log_uniform(rng, 0.5, 2)))[0]
+    if rng.random() < 0.4:  # blotches too coarse for any noise reduction
+        size = log_uniform(rng, 6, 40)
+        blotches = [field(rng, size, 3, side=x.shape[-1]) for _ in range(3)]
+        noise = noise + rng.uniform(0, 0.4) * torch.cat(blotches)
+    grey = x.mean(0, keepdim=True)
+    x = grey + blurred(x - grey, rng.uniform(0.8, 1.6))
+    x = (x + rng.uniform(0, 0.8) * (grey - blurred(grey, 1.2))).clamp(0, 1)
+    y = x + noise * (log_uniform(rng, 2, 10) if rng.random() < 0.85 else rng.uniform(9, 35)) / 255
+    if rng.random() < 0.15:
+        return _measured(_rounded(y), x)
+    top, left = (int(shift) for shift in rng.integers(16, size=2) * (rng.random() < 0.4))
+    pair = F.pad(torch.stack([y, x]), (left, 0, top, 0), mode="reflect")
+    if rng.random() < 0.4:  # saved again by a program
+        pair = compressed(pair, int(rng.integers(68, 86)), "4:2:0")
+    else:
+        subsampling = rng.choice(["4:4:4", "4:2:2", "4:2:2", "4:2:0"])
+        pair = compressed(pair, int(rng.integers(86, 100)), subsampling)
+    # What compression does to the picture itself is an error to some users, and not to others.
+    y, stored = pair[..., top:, left:]
+    return _measured(y, stored if rng.random() < 0.6 else x)
+
+
+def _exposed(x: Tensor, rng: Rng) -> Tensor:
+    """Make a scene as vivid or harsh as cameras do, or as dim and plain as rooms are."""
+    if rng.random() < 0.3:
+        x = x.mean(0, keepdim=True).lerp(x, rng.uniform(1.5, 4)).clamp(0.01, 1)
+    if rng.random() < 0.3:
+        x = torch.sigmoid(rng.uniform(5, 12) * (x - x.mean() - rng.uniform(-0.05, 0.15)))
+    average = x.mean((1, 2), keepdim=True)
+    x = average.lerp(x, log_uniform(rng, 0.15, 1)) if rng.random() < 0.35 else x
+    return x * log_uniform(rng, 0.12, 1) if rng.random() < 0.5 else x
+
+
+def camera(scenes: Scenes, side: int, rng: Rng) -> Example:
+    """A developed raw file, or a camera's own JPEG."""
+    x = _exposed(scenes.draw("camera", side, rng, soft=0.92), rng)
+    x = blurred(x, rng.uniform(0.4, 1))
+    if rng.random() < 0.2:  # out of focus
+        x = blurred(x, log_uniform(rng, 1.5, 6))
+    sigma = torch.tensor(log_uniform(rng, 2.5, 35) / 255)
+    noise = sensor_noise(x[None], sigma, _sensor(rng, 0.85), None)[0]
+    if rng.random() < 0.4:  # a tone curve with contrast raises the noise of the middle tones
+        noise = noise * (0.3 + torch.exp(-(((x - rng.uniform(0.2, 0.7)) / 0.3) ** 2)))
+    if rng.random() < 0.68:
+        y, x, *_ = _in_camera(x, noise, rng)
+    else:
+        if rng.random() < 0.6:  # demosaicking that adapts to edges leaves smoother colour noise
+            grey = noise.mean(0, keepdim=True)
+            noise = blurred(grey, rng.uniform(0.2, 0.6)) + blurred(
+                noise - grey, rng.uniform(0.4, 1.1)
+            )
+        y = _rounded(x + noise)
+    if rng.random() < 0.1:
+        y, x = y.mean(0, keepdim=True), x.mean(0, keepdim=True)
+    return _measured(y, x)
+
+
+def phone(scenes: Scenes, side: int, rng: Rng) -> Example:
+    """A real pair, at times with a camera's processing on top."""
+    y, x = cut(scenes.phone_pairs, side, rng).split(3)
+    if rng.random() < 0.15:
+        return _in_camera(x, y - x, rng)
+    if rng.random() < 0.3:
+        y, x = y.flip(0), x.flip(0)
+    if rng.random() < 0.08:
+        y, x = y.mean(0, keepdim=True), x.mean(0, keepdim=True)
+    return _measured(y, x)
+
+
+def _small_kernel(side: int, rng: Rng) -> Tensor:
+    """Draw the response of a symmetric kernel of up to 5x5 positive taps."""
+    wave = (2 * math.pi * torch.fft.fftfreq(side)).cos()
+    down, across = wave[:, None], wave
+    response = (
+        rng.uniform(0.2, 1)
+        + 2 * rng.uniform(0.2, 1) * (down + across)
+        + 4 * rng.random() ** 2 * down * across
+    )
+    return response * (1 + (rng.random() < 0.5) * rng.uniform(0, 0.5) * (down + across))
+
+
+def microscope_camera(scenes: Scenes, side: int, rng: Rng) -> Example:
+    """One stain, seen through a colour camera's mosaic or a camera's smoothing."""
+    x = scenes.draw("microscope", side, rng, soft=0.6).mean(0, keepdim=True)
+    x = rng.uniform(0, 0.15) + blurred(x, log_uniform(rng, 1, 4)) * log_uniform(rng, 0.1, 0.9)
+    sensor = Sensor(
+        (1, 1, 1), rng.uniform(1, 1.5), log_uniform(rng, 0.01, 1), 0.5 * rng.random() ** 4, 1
+    )
+    noise = sensor_noise(x.expand(1, 3, -1, -1), torch.tensor(0.01), sensor, None)[0]
+    noise = (noise * torch.from_numpy(rng.dirichlet([0.3] * 3)).float().view(3, 1, 1)).sum(0)
+    if rng.random() < 0.5:
+        noise = (x[0] + log_uniform(rng, 0.01, 1)).sqrt() * torch.randn_like(x[0])
+        noise = filtered(noise, _small_kernel(side, rng))
+    y = x + unit(noise[None]) * log_uniform(rng, 3, 30) / 255
+    return _measured(_rounded(y) if rng.random() < 0.7 else y, x)
+
+
+def scanner(scenes: Scenes, side: int, rng: Rng) -> Example:
+    """Noise that trails along rows, offsets whole rows, or both."""
+    x = _at_times_grey(
+        scenes.draw(rng.choice(["microscope", "any"]), side, rng, soft=0.3), 0.75, rng
+    )
+    variance = (_strength(rng) * _levels(x, rng, 0.5)).square()
+    noise = variance.sqrt() * torch.randn_like(x)
+    if rng.random() < 0.3:
+        gain = variance.mean() / (x.mean() + 0.01)
+        noise, variance = gain * torch.poisson((x + 0.01) / gain) - x - 0.01, gain * (x + 0.01)
+    striped = rng.random() < 0.45
+    if not striped or rng.random() < 0.6:
+        noise = filtered(noise, trailing(x, log_uniform(rng, 0.08, 0.7)))
+    if striped:
+        share = log_uniform(rng, 0.02, 0.6) * variance.mean()
+        noise = noise + share.sqrt() * torch.randn(rng.choice([1, len(x)]), side, 1)
+        variance = variance + share
+    return Example(x + noise, x, noise, variance)
+
+
+def mri(scenes: Scenes, side: int, rng: Rng) -> Example:
+    """A magnitude image. Its truth is the mean of many scans, which keeps the Rician bias."""
+    x = _at_times_grey(scenes.draw("scanner", side, rng, soft=0.35), 0.94, rng)
+    if rng.random() < 0.65:  # a body, at times with a bright skin, in empty space
+        depth = field(rng, side / 2, 5, side=side) + rng.uniform(-0.5, 0.8)
+        skin = rng.uniform(0, 1) * torch.exp(-((depth / rng.uniform(0.05, 0.3)) ** 2))
+        x = blurred((x + rng.uniform(0, 0.3) + skin) * (depth > 0), 0.6)
+    kept = [1.0 if rng.random() < whole else rng.uniform(0.55, 0.92) for whole in (0.65, 0.25)]
+    taper = 0.5 * rng.random() ** 3 + 0.1 * (min(kept) == 1)
+    window = k_space_window(x, (kept[0], kept[1]), taper, one_sided=rng.random() < 0.15)
+    x = torch.fft.ifft2(torch.fft.fft2(x) * window).real.abs()
+    level = torch.exp(rng.uniform(0, 0.25) * field(rng, side, 4, side=side))
+    level = level * log_uniform(rng, 4, 35) / 255
+    coils = int(rng.choice([1, 1, 2, 4, 4, 8]))
+    # The variance of a noncentral chi law, to second order; its mean follows from the mean square.
+    power = x.square() + 2 * coils * level.square()
+    variance = level.square() * (x.square() + (coils - 0.14) * level.square()) / power
+    y, x = magnitude(x, level, window, coils, None), (power - variance).sqrt()
+    return Example(y, x, y - x, variance)
+
+
+def resampled(scenes: Scenes, side: int, rng: Rng) -> Example:
+    """Noise that was blurred, binned or shared among the colours."""
+    x = _at_times_grey(scenes.draw("any", side, rng, soft=0.3), 0.5, rng)
+    kind, noise = rng.random(), torch.randn(len(x), side + 16, side + 16)
+    if kind < 0.7 or (kind >= 0.85 and len(x) == 1):
+        noise = blurred(noise, log_uniform(rng, 0.4, 1.8)) + 0.05 * (rng.random() < 0.15) * noise
+    elif kind < 0.85:
+        noise = F.avg_pool2d(noise, int(rng.integers(2, 5)), 1)
+    if kind >= 0.85 or rng.random() < 0.15:
+        noise = noise.mean(0, keepdim=True).lerp(noise, rng.uniform(0.01, 0.7))
+    sigma = _strength(rng) * _levels(x, rng, 0.15)
+    noise = sigma * unit(noise[None, :, 6 : 6 + side, 6 : 6 + side])[0]
+    return Example(x + noise, x, noise, sigma.square())
+
+
+SHARES: dict[Callable[[Scenes, int, Rng], Example], float] = {
+    independent: 0.37,
+    camera: 0.29,
+    phone: 0.085,
+    microscope_camera: 0.055,
+    scanner: 0.045,
+    mri: 0.095,
+    resampled: 0.06,
+}
+
+
+def draw(scenes: Scenes, side: int, place: float, rng: Rng) -> tuple[Example, bool]:
+    """Draw an example of the kind at `place`, from 0 to 1, and tell if its noise is correlated."""
+    kind = list(SHARES)[int(np.searchsorted(np.cumsum(list(SHARES.values()))[:-1], place))]
+    parts = torch.stack([part.expand(3, -1, -1) for part in kind(scenes, side, rng)])
+    if rng.random() < 0.04:  # a border with no noise
+        width = rng.integers(4, side // 2)
+        parts[:2, :, :width], parts[2:, :, :width] = rng.choice([0, 1, rng.random()]), 0
+    return Example(*parts.rot90(int(rng.integers(4)), (2, 3))), kind is not independent

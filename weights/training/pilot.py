@@ -1,0 +1,137 @@
+"""Train the pilot network; the card beside this folder explains the recipe.
+
+    torchrun --nproc-per-node 2 -m weights.training.pilot DATA -o weights/pilot.safetensors
+
+Run the same command again to resume after an interruption.
+"""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+from safetensors.torch import load_file
+from torch import Tensor
+from torch.nn import functional as F
+
+from weights.training.examples import Example, draw
+from weights.training.loop import deviance, export, fit, processes
+from weights.training.scenes import Scenes
+from wildtorch.noise.pilot_network import Context, PilotNet, Reading, State
+from wildtorch.noise.spectrum import KNOTS, measured, opponent
+from wildtorch.tensors import mean, per_item
+
+# (side, pictures) of each process's batch, in turn. Small crops teach denoising fastest; large ones
+# teach what a whole picture tells.
+BATCHES = ((64, 9), (80, 6), (128, 3), (48, 14), (96, 5), (192, 2), (72, 8))
+# With the denoiser frozen, the reading learns from crops more like whole pictures.
+READING_BATCHES = ((128, 6), (192, 3), (64, 14), (256, 2), (160, 4))
+_READER = ("detail", "review", "pool", "verdict", "out_fine", "out_coarse", "out_whole")
+HINTED = 0.15
+_LEAK = 0.15  # the share of the reading's gradient that reaches the denoiser; more slows it down
+
+
+def own_error_loss(reading: Reading, error: Tensor) -> Tensor:
+    """Score the map of the pilot's error, its mean, which decides the MSE, and the doubt."""
+    total = mean(error) + 1e-12
+    estimate, truth = (F.avg_pool2d(x, 4) for x in (reading.error, error.mean(1, keepdim=True)))
+    local = deviance(estimate, truth, 0.1 * per_item(total, error))
+    miss = (mean(reading.error) / total).log()
+    surprise = 3 * ((miss / reading.doubt).square() / 3).log1p() + reading.doubt.log()  # Student's
+    # Scaling by the doubt keeps the pictures that are easy to judge from drowning the others.
+    return 0.5 * mean(local) + 0.5 * reading.doubt.detach().sqrt().clamp(max=0.7) * surprise
+
+
+def noise_loss(reading: Reading, residual: Tensor, batch: Example, correlated: Tensor) -> Tensor:
+    """Score each pixel's variance, the odds of correlation and the spectrum."""
+    floor = 0.03 * per_item(mean(batch.variance), residual) + 1e-12
+    variance = reading.level + reading.tail * residual.square()
+    local = mean(deviance(variance, batch.variance, floor))
+    overall = deviance(mean(variance), mean(batch.variance), floor.flatten())
+    odds = F.binary_cross_entropy_with_logits(reading.odds, correlated, reduction="none")
+
+    powers = measured(opponent(batch.noise * (variance.detach() + floor).rsqrt()))
+    widths = torch.gradient(torch.tensor(KNOTS))[0]
+    weights = (widths.outer(widths) * (reading.spectrum.detach() + 0.05)).sqrt()
+    misfit = deviance(reading.spectrum, powers, 0.02)
+    spectrum = mean(weights * (1 + misfit / 8).log() * 8) / mean(weights)
+    # The log and the root keep pressing where the variance is already known to a few percent.
+    return (
+        0.4 * (local + 0.02).log()
+        + 2 * (overall + 1e-3).sqrt()
+        + 0.5 * odds
+        + 0.3 * correlated * spectrum
+    )
+
+
+def batch_loss(
+    model: PilotNet, scenes: Scenes, batches: Sequence[tuple[int, int]], step: int, rank: int
+) -> Tensor:
+    rng = np.random.default_rng([len(batches), step, rank])
+    torch.manual_seed(int(rng.integers(2**31)))
+    side, count = batches[step % len(batches)]
+    places = (np.arange(count) + rng.random(count)) / count
+    examples, flags = zip(*(draw(scenes, side, place, rng) for place in places), strict=True)
+    y, x, noise, variance = map(torch.stack, zip(*examples, strict=True))
+    centre = per_item(mean(y), y)
+    spread = per_item(mean((y - centre).abs()), y) + 1e-6
+    batch = Example(
+        (y - centre) / spread, (x - centre) / spread, noise / spread, variance / spread**2
+    )
+    correlated = torch.tensor(flags).float()
+    context = Context.of(batch.noisy, (2 * correlated - 1) * (torch.rand(count) < HINTED))
+
+    state = model(batch.noisy, context)
+    reading = model.read(State(*(part.detach().lerp(part, _LEAK) for part in state)), context)
+    error = (batch.noisy - state.residual - batch.clean).square()
+    denoising = (mean(error) / (mean((batch.noisy - batch.clean).square()) + 1e-9) + 0.01).log()
+    describing = noise_loss(reading, state.residual.detach(), batch, correlated)
+    return (denoising + 0.5 * own_error_loss(reading, error.detach()) + 0.5 * describing).mean()
+
+
+def build() -> PilotNet:
+    """Start as a network that does little, so that no early step is wasted on undoing chance."""
+    torch.manual_seed(0)
+    model = PilotNet().to(memory_format=torch.channels_last)
+    with torch.no_grad():
+        for name, parameter in model.named_parameters():
+            if name.startswith("out_"):
+                parameter.zero_()
+        model.get_parameter("out_pilot.bias")[12:] = -2
+    return model
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="the folder that holds the train* folders")
+    parser.add_argument("-o", "--output", type=Path, required=True)
+    parser.add_argument("--steps", type=int, default=9800)
+    parser.add_argument("--hold", type=int, default=3500, help="steps before the rate falls")
+    parser.add_argument("--lr", type=float, default=0.008)
+    parser.add_argument("--weights", type=Path, help="to go on from")
+    parser.add_argument("--reading", action="store_true", help="leave the denoiser as it is")
+    args = parser.parse_args()
+    torch.set_flush_denormal(True)
+    scenes, model = Scenes(args.data), build()
+    if args.weights:
+        model.load_state_dict(load_file(args.weights))
+    for name, parameter in model.named_parameters():
+        parameter.requires_grad_(not args.reading or name.startswith(_READER))
+    batches = READING_BATCHES if args.reading else BATCHES
+    with processes() as rank:
+        fit(
+            model,
+            lambda step: batch_loss(model, scenes, batches, step, rank),
+            lambda name: name.endswith("bias") or name.startswith("out_"),
+            steps=args.steps,
+            hold=args.hold,
+            lr=args.lr,
+            checkpoint=args.output.with_suffix(".ckpt"),
+        )
+    if rank == 0:
+        export(model, args.output)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,136 @@
+"""Every reason to distrust a figure, with its stable code and its sentence."""
+
+from collections.abc import Mapping
+from enum import Enum
+
+import torch
+from torch import Tensor
+
+from wildtorch.tensors import has_values
+
+
+class Notice(str):
+    """A warning's sentence. Its `code` stays the same in every release; the wording may not."""
+
+    code: str
+
+    def __new__(cls, sentence: str, code: str) -> "Notice":
+        notice = super().__new__(cls, sentence)
+        notice.code = code
+        return notice
+
+    def __getnewargs__(self) -> tuple[str, str]:  # type: ignore[override]
+        return str(self), self.code
+
+
+class Finding(Enum):
+    """The code of a member is its name in lower case."""
+
+    NO_NOISE = "there is no noise to measure: the data are constant or sigma is 0"
+    FEW_PIXELS = "too few pixels for a tight estimate; the bound is wide"
+    WEAK_NOISE = (
+        "the noise is too weak to tell from the picture's own texture; the estimate is rough and "
+        "the bound is widened: pass sigma= if you know it"
+    )
+    CORRELATED = (
+        "the noise is correlated, and much of it cannot be told from the picture; the estimate is "
+        "rough and the bound is widened"
+    )
+    CLIPPED = (
+        "many pixels are clipped at the darkest or brightest value; the bias that this leaves is "
+        "estimated and counted in the MSE, and the bound is widened"
+    )
+    HEAVY_TAILS = (
+        "the noise has very heavy tails; much of the MSE is isolated extreme pixels, counted as "
+        "noise, which is wrong if the picture itself has such points"
+    )
+    NO_STRUCTURE = (
+        "the data show no smooth or low-rank structure to tell signal from noise, so the noise "
+        "level is uncertain; pass sigma= or pilot= if you can"
+    )
+    SIGMA_CONTRADICTED = (
+        "the image contradicts sigma=: it shows clearly more or less noise than that; check its "
+        "units, or leave it out"
+    )
+    ROUGH = (
+        "the error is small next to the uncertainty of the noise, so mse is rough; use the bound"
+    )
+    BELOW_RESOLUTION = (
+        "the error is too small to resolve against the noise, so mse is only a floor; use the bound"
+    )
+    HARMFUL = (
+        "the output is much further from the truth than the noisy input; check the model's "
+        "strength, the range of values that it expects, and that its weights are loaded and not "
+        "random"
+    )
+
+    FIXED_RHO = "the bound is the paper's at the given rho, so it has no stated confidence"
+    FLAT_CURVE = (
+        "the risk curve is flat: the model seems to ignore gamma, or every candidate is alike"
+    )
+    AT_EDGE = (
+        "the best {name} is at the {side} edge of the values tried; a better one may lie beyond: "
+        "widen gammas="
+    )
+    MODEL_FAILED = (
+        "the model failed or returned NaN at {setting}; such candidates were left out: pass "
+        "gammas= to narrow the search"
+    )
+
+    EXPANSIVE = "the model is not firmly non-expansive on its refits, so the theorems do not apply"
+    NOT_CONCAVE = (
+        "the wild complexity W(r) is not concave: the model is no projection onto a convex set, so "
+        "the theorems do not apply"
+    )
+    MOVES_ITS_FIT = (
+        "the model moves its own fit, so it is no projection and the theorems do not apply"
+    )
+    NO_CROSSING = "B1 never meets B2, so the bound is vacuous; with no residual, pass a pilot"
+    VACUOUS = "the bound is vacuous: it is no better than the triangle inequality"
+    STRICT_VACUOUS = (
+        "6 |w|_inf / t is not below 1, so Theorem 2 with its deviation term is vacuous and "
+        "strict_bound is infinite; the theorem is not scale-free: raise t or scale the data down"
+    )
+
+    def notice(self, **details: str) -> Notice:
+        """Spell the warning."""
+        return Notice(self.value.format(**details), self.name.lower())
+
+
+Findings = Mapping[Finding, Tensor]  # whether each holds, (B,)
+Notices = tuple[tuple[Notice, ...], ...]  # by item
+
+
+def notices_of(findings: Findings) -> Notices:
+    """Spell out each item's findings, in one read from the device."""
+    table = torch.stack(list(findings.values()), 1)
+    rows = table.tolist() if has_values(table) else [[False] * len(findings)] * len(table)
+    return tuple(
+        tuple(finding.notice() for finding, holds in zip(findings, row, strict=True) if holds)
+        for row in rows
+    )
+
+
+def joined(*parts: Notices) -> Notices:
+    """Join several lists of notices, item by item."""
+    return tuple(sum(own, ()) for own in zip(*parts, strict=True))
+
+
+def code_of(warning: str) -> str:
+    """Return a warning's code; one stored by a release without codes has ``"unknown"``."""
+    return getattr(warning, "code", "unknown")
+
+
+def flattened(notices: Notices) -> list[Notice]:
+    """List each distinct notice once; one that holds for only some items names them."""
+    items: dict[Notice, list[str]] = {}
+    for item, own in enumerate(notices):
+        for notice in own:
+            items.setdefault(notice, []).append(str(item))
+    return [
+        Notice(
+            notice if len(which) == len(notices) else f"item {', '.join(which)}: {notice}",
+            code_of(notice),
+        )
+        for notice, which in items.items()
+    ]

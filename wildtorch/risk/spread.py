@@ -1,0 +1,63 @@
+"""How far an estimate may be off, and the bound that follows."""
+
+import math
+from statistics import NormalDist
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from wildtorch import calibration
+from wildtorch.risk.mse import pilot_form, trust
+from wildtorch.risk.problem import Problem
+from wildtorch.risk.step import Response
+from wildtorch.tensors import inner, mean, over_channels, per_item, tiny
+
+
+class Spread(NamedTuple):
+    """The standard errors, (B,), of an estimate."""
+
+    chance: Tensor  # of the signs, and of the noise's own draw
+    energy: Tensor  # of the noise's energy, or of the pilot's own error
+    optimism: Tensor  # of the map that weighs the leverage
+    discord: Tensor  # of the choice between the two forms
+
+    @property
+    def total(self) -> Tensor:
+        """Add them in quadrature."""
+        return self.chance.hypot(self.energy).hypot(self.optimism.hypot(self.discord))
+
+
+def _chance(response: Response, problem: Problem, mse: Tensor, unit: Tensor) -> Tensor:
+    noise, y = problem.noise, problem.y
+    variance = over_channels(noise.variance) / per_item(unit, y)
+    through = inner(variance, response.passed) / unit
+    draw = (4 + 8 / problem.draws) * through + 4 * inner(variance, variance) * mse / unit
+    # Under correlation, many entries share one draw at the scales that models keep.
+    spectrum = problem.spectrum
+    sharing = 1.0 if spectrum is None else spectrum.mean((2, 3)).amax(1).clamp(min=1)
+    return trust(noise) * unit * (draw * sharing * len(y) / y.numel()).sqrt()
+
+
+def spread_of(response: Response, problem: Problem, raw: Tensor, mse: Tensor) -> Spread:
+    """Gather the uncertainties of the estimate `mse`, which was `raw` before its floor."""
+    noise, optimism = problem.noise, mean(response.optimism)
+    unit = mean(noise.variance).clamp(min=tiny(mse) ** 0.5)  # keeps fourth powers in range
+    # A wrong level moves the optimism with the energy, and part of the error cancels.
+    exposed = (1 - 2 * optimism / unit).abs().clamp(0.5, 1).maximum(noise.anchored)
+    discord = torch.zeros_like(mse)
+    if (steady := pilot_form(response, noise)) is not None and noise.pilot_error is not None:
+        optimism = optimism - noise.anchored * mean(noise.pilot_error)
+        discord = calibration.DISCORD * noise.correlation * (raw - mean(steady))
+    return Spread(
+        _chance(response, problem, mse, unit),
+        noise.doubt * exposed,
+        2 * trust(noise) * noise.slack * optimism,
+        discord,
+    )
+
+
+def quantile(confidence: float) -> float:
+    """Return a quantile of unit variance, with a Laplace tail where that is the wider."""
+    laplace = -math.log(2 * (1 - confidence)) / math.sqrt(2)
+    return max(0.0, NormalDist().inv_cdf(confidence), laplace)

@@ -1,0 +1,92 @@
+"""The noise of instruments that scan: line by line, or through k-space."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from wildtorch.checks import check_count
+from wildtorch.simulate.draws import checked_level, normal, require_images, require_share
+from wildtorch.tensors import working
+
+
+def filtered(noise: Tensor, response: Tensor) -> Tensor:
+    """Filter the last two axes by a `response` for each frequency, keeping white noise's level."""
+    response = response / response.abs().square().mean().sqrt()
+    return torch.fft.ifft2(torch.fft.fft2(working(noise)) * response).real.to(noise.dtype)
+
+
+def trailing(like: Tensor, correlation: float) -> Tensor:
+    """Return the response of a detector that remembers a share of the pixel before."""
+    angles = 2 * math.pi * torch.fft.fftfreq(like.shape[-1], device=like.device)
+    return 1 / (1 - correlation * torch.exp(-1j * angles))
+
+
+def k_space_window(
+    like: Tensor, kept: tuple[float, float], taper: float, *, one_sided: bool = False
+) -> Tensor:
+    """Return a window that fills a share `kept` of each axis, and falls by `taper` to its rim.
+
+    If `one_sided`, only one side of the rest is left out, which halves its power.
+    """
+
+    def along(side: int, share: float) -> Tensor:
+        place = 2 * torch.fft.fftfreq(side, device=like.device).abs() / share
+        falling = 1 - taper * torch.sin(math.pi / 2 * place.clamp(max=1)) ** 2
+        return falling * torch.where(place <= 1, 1.0, one_sided * math.sqrt(0.5))
+
+    return along(like.shape[-2], kept[0]).outer(along(like.shape[-1], kept[1]))
+
+
+def magnitude(
+    x: Tensor, level: Tensor, window: Tensor, coils: int, generator: torch.Generator | None
+) -> Tensor:
+    """Return the root sum of squares over coils that each add complex noise."""
+    parts = level * filtered(normal(x.expand(2 * coils, *x.shape), generator), window)
+    return ((x + parts[0]).square() + parts[1:].square().sum(0)).sqrt()
+
+
+def scanner(
+    x: Tensor,
+    sigma: float | Tensor,
+    *,
+    correlation: float = 0.4,
+    stripes: float = 0.05,
+    generator: torch.Generator | None = None,
+) -> Tensor:
+    """Add a line scanner's noise, which trails along each row and offsets whole rows.
+
+    `correlation` is that of neighbours in a row, and `stripes` the offsets' share of the variance.
+    """
+    level = checked_level(x, sigma)
+    require_images(x, "scanner")
+    require_share(stripes, "stripes")
+    if not -1 < correlation < 1:
+        raise ValueError(f"correlation must lie strictly between -1 and 1, not {correlation}")
+    trail = filtered(normal(x, generator), trailing(x, correlation))
+    offsets = normal(x[..., :1], generator)
+    return x + level * (math.sqrt(1 - stripes) * trail + math.sqrt(stripes) * offsets)
+
+
+def mri(
+    x: Tensor,
+    sigma: float | Tensor,
+    *,
+    kept: float = 0.75,
+    taper: float = 0.2,
+    coils: int = 1,
+    generator: torch.Generator | None = None,
+) -> Tensor:
+    """Take the magnitude of `x` plus complex noise that was filtered in k-space.
+
+    A share `kept` of the columns of k-space is measured and the rest is filled with zeros; the
+    window falls by `taper` towards its rim. `sigma` is the level of the real and of the imaginary
+    part in each of the `coils`. Dark areas come out too bright: that is the Rician bias.
+    """
+    level = checked_level(x, sigma)
+    require_images(x, "MRI")
+    require_share(taper, "taper")
+    if not 0 < kept <= 1:
+        raise ValueError(f"kept must be above 0 and at most 1, not {kept}")
+    window = k_space_window(x, (1.0, kept), taper)
+    return magnitude(x, level, window, check_count(coils, "coils"), generator)
