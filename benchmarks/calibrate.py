@@ -42,7 +42,7 @@ from wildtorch.risk.spread import quantile, spread_of
 Record = dict[str, Any]
 FACTORS = (0.5, 0.75, 1, 1.33, 2)  # of the oracle's gamma
 _NEUTRAL: Record = {"TRUST": 1, "DOUBT": (1, 1), "SLACK": (1, 1), "DISCORD": 1}
-_COVERED = 0.95
+_COVERED = 0.975  # by the 95% margin, since other pictures will be less like these
 _LEAST_TRUST = 0.2  # with less, a model that beats the pilot would go unseen
 _WARNED = 0.15  # of the estimates that are within 0.5 dB
 
@@ -150,7 +150,7 @@ def _fit_spread(table: Record, trust: float, discords: Iterable[float]) -> tuple
     mse = _estimates(table, trust)[0]
 
     def loss(constants: tuple[float, ...]) -> float:
-        margin = quantile(_COVERED) * _spreads(table, trust, *constants)
+        margin = quantile(0.95) * _spreads(table, trust, *constants)
         miss = (np.abs(table["true"] - mse) - margin) / mse
         return float(np.maximum(_COVERED * miss, (_COVERED - 1) * miss).mean())
 

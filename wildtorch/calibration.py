@@ -1,7 +1,12 @@
-"""Every number of the estimator that was fitted to data."""
+"""Every number of the estimator that was fitted to data.
 
-TRUST = 0.3
-DOUBT = (1.4, 1.5)
-SLACK = (0.02, 0.3)
-DISCORD = 1
-WARNING_SPREAD = 0.35
+Written by ``benchmarks/calibrate.py``, from scikit-image's pictures under simulated noise and from
+the tuning pairs named in ``benchmarks/pairs.py``. A pair of numbers holds for independent and for
+correlated noise; between them goes the degree of correlation.
+"""
+
+TRUST = 0.2  # the weight of the wild form against the pilot's, under correlated noise
+DOUBT = (1.0, 1.4)  # times the network's own standard error
+SLACK = (0.02, 0.5)  # the relative standard error of an optimism
+DISCORD = 2  # the standard error for each unit by which the two forms differ
+WARNING_SPREAD = 0.48  # of the MSE: a larger standard error gets a warning

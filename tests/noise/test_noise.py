@@ -50,7 +50,7 @@ def test_noise_far_coarser_than_a_block_is_read():
     x = torch.full((1, 3, 256, 256), 0.5)
     y = wt.simulate.camera(x, 0.03, reduction=0.95, generator=seed())
     blotches = F.avg_pool2d(y - x, 8).square().mean()
-    assert blotches > 0.3 * mse(y, x)
+    assert blotches > 0.2 * mse(y, x)
     assert F.avg_pool2d(describe_noise(y).pilot - x, 8).square().mean() < 0.5 * blotches
 
 

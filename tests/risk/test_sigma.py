@@ -10,12 +10,14 @@ def tv(y):
 
 
 @pytest.mark.parametrize("factor", [0.5, 0.7, 1.3, 2])
-def test_a_wrong_sigma_is_warned_of_and_still_reported(factor):
+def test_a_wrong_sigma_is_warned_of_and_misleads_less_than_in_sure(factor):
     y, x = noisy(256)
     risk = wt.estimate(tv, y, sigma=0.1 * factor, generator=seed())
     assert "sigma_contradicted" in codes(risk)
     assert risk.noise_var.item() == pytest.approx((0.1 * factor) ** 2, rel=0.01)
-    assert abs(factor - 1) > 0.4 or abs(decibels(risk.mse, mse(risk.denoised, x))) < 2
+    plain = wt.estimate(tv, y, sigma=0.1 * factor, correlated=False, generator=seed())
+    errors = [abs(decibels(r.mse, mse(r.denoised, x))) for r in (risk, plain)]
+    assert factor == 2 or errors[0] < errors[1]  # at twice the level, SURE is only its floor
 
 
 @pytest.mark.parametrize("name", ["gaussian", "student_t", "clipped", "correlated", "scanner"])

@@ -22,7 +22,7 @@ from wildtorch.tensors import between, mean, over_channels, per_item, tiny
 
 _OUTLIER = 5.0  # standard deviations
 _HEAVILY_CLIPPED = 0.08  # of the pixels
-_BIAS_DOUBT = 0.6  # of the squared bias of clipping
+_BIAS_DOUBT = 0.85  # of the squared bias of clipping
 _PILOT_CAUTION = 1.5  # times its own doubt: it is the readier to take grain for noise
 _TAIL_SLACK = 10  # how many times less sure an optimism is where the variance is all tails
 
@@ -70,7 +70,8 @@ def _read_tile(y: Tensor, correlated: bool | None) -> tuple[_Maps, _Means]:
     energy = over_channels((residual - bias).square()) + broad.error
     broad_doubt = broad.doubt * mean(broad.error)
     both = fine.doubt.hypot(_PILOT_CAUTION * broad_doubt).clamp(min=tiny(y))
-    share = degree + (1 - degree) * (fine.doubt / both).square()
+    # The two errors are partly the same, so the surer reading gets more than its inverse variance.
+    share = degree + (1 - degree) * (fine.doubt / both) ** 4
     energy, doubt = (
         fine.energy.lerp(energy, per_item(share, y)),
         fine.doubt.lerp(broad_doubt, share),

@@ -36,7 +36,7 @@ def _contradicts(seen: Noise, level: Tensor) -> Tensor:
 
 
 def _weights(seen: Noise, variance: Tensor, tails: Tensor, lost: Tensor) -> Tensor:
-    """Give each pixel its own weight under heavy tails, and its loss by clipping."""
+    """Give each pixel its own weight under heavy tails, and its loss to clipping or outliers."""
     own = seen.variance / box_mean(seen.variance, 17, (-2, -1)).clamp(min=tiny(variance))
     weights = variance * (1 + per_item((4 * tails).clamp(max=1), own) * (own - 1))
     return weights.lerp(seen.variance, per_item(lost, weights))
@@ -62,7 +62,7 @@ def with_known_level(seen: Noise, variance: Tensor, correlated: bool | None) -> 
     # The two energies are weighed by their standard errors.
     unfit = level * (clipped + outlying + 0.1 * tails.square() + correlation.square())
     read = (unfit / unfit.hypot(seen.doubt).clamp(min=tiny(level))).square().maximum(contradicted)
-    lost = (10 * clipped).clamp(max=1) * ~contradicted
+    lost = (10 * (clipped + outlying)).clamp(max=1) * ~contradicted
     weights = _weights(seen, variance, tails, lost)
     return replace(
         seen,

@@ -26,9 +26,9 @@ def _findings(problem: Problem, raw: Tensor, mse: Tensor, spread: Tensor) -> Fin
     noise = problem.noise
     noisy = noise.mean_square > 0
     few = noisy & (problem.y.numel() // len(problem.y) < _FEW_ENTRIES)
-    floored = noisy & (raw < 0.5 * mse)
     rough = noisy & ~few & (spread > calibration.WARNING_SPREAD * mse)
     weak = noisy & ~few & (noise.doubt > _WEAK_DOUBT * noise.mean_square)
+    floored = noisy & ((raw < 0.5 * mse) | (~weak & (spread > mse)))
     correlated = noise.correlation > 0.5
     return {
         Finding.NO_NOISE: ~noisy,
