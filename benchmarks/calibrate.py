@@ -44,7 +44,7 @@ FACTORS = (0.5, 0.75, 1, 1.33, 2)  # of the oracle's gamma
 _NEUTRAL: Record = {"TRUST": 1, "DOUBT": (1, 1), "SLACK": (1, 1), "DISCORD": 1}
 _COVERED = 0.975  # by the 95% margin, since other pictures will be less like these
 _LEAST_TRUST = 0.2  # with less, a model that beats the pilot would go unseen
-_WARNED = 0.15  # of the estimates that are within 0.5 dB
+_WARNED = 0.15  # of the estimates that are within 0.5 dB, under either kind of noise
 
 MODULE = '''"""Every number of the estimator that was fitted to data.
 
@@ -158,23 +158,28 @@ def _fit_spread(table: Record, trust: float, discords: Iterable[float]) -> tuple
     return min(itertools.product(doubts, slacks, discords), key=loss)
 
 
+def _warning_spread(table: Record, trust: float, *constants: float) -> float:
+    """Return the relative spread that few of the good estimates exceed."""
+    mse = _estimates(table, trust)[0]
+    off = np.abs(10 * np.log10(mse / table["true"]))
+    relative = _spreads(table, trust, *constants) / mse
+    return float(np.quantile(relative[off <= max(0.5, off.min())], 1 - _WARNED))
+
+
 def fitted(records: list[Record]) -> Record:
     plain, coloured = ([r for r in records if (r["correlation"] > 0.5) == c] for c in (False, True))
     trust = _fit_trust(coloured)
     *high, discord = _fit_spread(_table(coloured), trust, (0, 0.5, 1, 1.5, 2))
     *low, _ = _fit_spread(_table(plain), trust, [discord])
-    table = _table(records)
-    mse = _estimates(table, trust)[0]
-    doubt, slack = (a + (b - a) * table["correlation"] for a, b in zip(low, high, strict=True))
-    relative = _spreads(table, trust, doubt, slack, discord) / mse
-    off = np.abs(10 * np.log10(mse / table["true"]))
-    near = off <= max(0.5, off.min())
+    limits = (
+        _warning_spread(_table(r), trust, *c, discord) for r, c in ((plain, low), (coloured, high))
+    )
     return {
         "TRUST": trust,
         "DOUBT": (low[0], high[0]),
         "SLACK": (low[1], high[1]),
         "DISCORD": discord,
-        "WARNING_SPREAD": round(float(np.quantile(relative[near], 1 - _WARNED)), 2),
+        "WARNING_SPREAD": round(max(limits), 2),
     }
 
 

@@ -9,4 +9,4 @@ TRUST = 0.2  # the weight of the wild form against the pilot's, under correlated
 DOUBT = (1.0, 1.4)  # times the network's own standard error
 SLACK = (0.02, 0.5)  # the relative standard error of an optimism
 DISCORD = 2  # the standard error for each unit by which the two forms differ
-WARNING_SPREAD = 0.48  # of the MSE: a larger standard error gets a warning
+WARNING_SPREAD = 0.56  # of the MSE: a larger standard error gets a warning

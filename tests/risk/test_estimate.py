@@ -61,8 +61,8 @@ def test_warnings_name_their_cause():
     x = picture(128)
     assert says(wt.estimate(tv, torch.ones(1, 1, 64, 64)), "no noise")
     assert says(wt.estimate(tv, wt.simulate.clipped(x / 3, 0.2)), "clipped")
-    faint = wt.simulate.camera(F.interpolate(picture(48, True), 192, mode="bicubic") / 4, 0.01)
-    assert says(wt.estimate(wt.load_model("blind"), faint), "correlated")
+    blotchy = wt.simulate.camera(torch.full((1, 3, 128, 128), 0.4), 0.01)
+    assert says(wt.estimate(wt.load_model("blind"), blotchy), "correlated")
     assert says(wt.estimate(lambda u: u, wt.simulate.gaussian(x, 0.004)), "weak")
     assert wt.estimate(tv, noisy(256, colour=True)[0]).warnings == []
 

@@ -14,10 +14,10 @@ from wildtorch.risk.problem import Problem
 from wildtorch.risk.risk import Risk
 from wildtorch.risk.spread import quantile, spread_of
 from wildtorch.risk.step import Response
-from wildtorch.tensors import mean, tiny
+from wildtorch.tensors import between, mean, tiny
 
 _FEW_ENTRIES = 64 * 64
-_WEAK_DOUBT = 0.15  # of the noise's energy
+_WEAK_DOUBT = (0.15, 0.45)  # of the noise's energy, if it is independent and if correlated
 _HARMFUL = 4  # times the noise's energy
 
 
@@ -27,7 +27,9 @@ def _findings(problem: Problem, raw: Tensor, mse: Tensor, spread: Tensor) -> Fin
     noisy = noise.mean_square > 0
     few = noisy & (problem.y.numel() // len(problem.y) < _FEW_ENTRIES)
     rough = noisy & ~few & (spread > calibration.WARNING_SPREAD * mse)
-    weak = noisy & ~few & (noise.doubt > _WEAK_DOUBT * noise.mean_square)
+    weak = (
+        noisy & ~few & (noise.doubt > between(_WEAK_DOUBT, noise.correlation) * noise.mean_square)
+    )
     floored = noisy & ((raw < 0.5 * mse) | (~weak & (spread > mse)))
     correlated = noise.correlation > 0.5
     return {
