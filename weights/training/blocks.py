@@ -65,7 +65,8 @@ def batch_loss(model: BlockNet, scenes: Scenes, step: int) -> Tensor:
     rng = np.random.default_rng([1, step])
     torch.manual_seed(int(rng.integers(2**31)))
     channels, side, count = BATCHES[step % len(BATCHES)]
-    plain, examples = round(_INDEPENDENT * count), []
+    plain = round(_INDEPENDENT * count)
+    examples: list[Tensor] = []
     while len(examples) < count:
         place = 0 if len(examples) < plain else rng.uniform(SHARES[independent], 1)
         example = draw(scenes, side, place, rng)[0]
