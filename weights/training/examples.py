@@ -129,6 +129,23 @@ def _sensor(rng: Rng, crisp: float) -> Sensor:
     )
 
 
+def _cored(x: Tensor, faint: float) -> Tensor:
+    """Wipe out detail below about `faint`, which noise reduction takes along with the noise."""
+    out = torch.zeros_like(x)
+    for width in (0.9, 1.8, 3.6):
+        coarser = blurred(x, width)
+        band = x - coarser
+        strength = blurred(band.square().mean(0, keepdim=True), width) * (width / faint) ** 2
+        out, x = out + band * (1 - 1 / (1 + strength.square())), coarser
+    return out + x
+
+
+def _at_edges(x: Tensor, rng: Rng) -> Tensor:
+    """Map how much more noise is left at edges, where a camera smooths least and guesses most."""
+    detail = blurred((x - blurred(x, 1.5)).square().mean(0, keepdim=True), 1.2).sqrt()
+    return 1 + rng.uniform(0, 2.5) * detail / (detail + log_uniform(rng, 0.005, 0.05))
+
+
 def _in_camera(x: Tensor, noise: Tensor, rng: Rng) -> Example:
     """Reduce the noise, sharpen and compress, with the JPEG's blocks on our grid or off it."""
     processing = Processing(
@@ -147,10 +164,15 @@ def _in_camera(x: Tensor, noise: Tensor, rng: Rng) -> Example:
         size = log_uniform(rng, 6, 40)
         blotches = [field(rng, size, 3, side=x.shape[-1]) for _ in range(3)]
         noise = noise + rng.uniform(0, 0.4) * torch.cat(blotches)
+    level = (log_uniform(rng, 2, 11) if rng.random() < 0.85 else rng.uniform(9, 35)) / 255
+    if rng.random() < 0.7:
+        x = _cored(x, min(level, 0.03) * rng.uniform(0.2, 1.0))
+    if rng.random() < 0.5:
+        noise = unit((noise * _at_edges(x, rng))[None])[0]
     grey = x.mean(0, keepdim=True)
     x = grey + blurred(x - grey, rng.uniform(0.8, 1.6))
     x = (x + rng.uniform(0, 0.8) * (grey - blurred(grey, 1.2))).clamp(0, 1)
-    y = x + noise * (log_uniform(rng, 2, 10) if rng.random() < 0.85 else rng.uniform(9, 35)) / 255
+    y = x + level * noise
     if rng.random() < 0.15:
         return _measured(_rounded(y), x)
     top, left = (int(shift) for shift in rng.integers(16, size=2) * (rng.random() < 0.4))
@@ -227,7 +249,7 @@ def _small_kernel(side: int, rng: Rng) -> Tensor:
 def microscope_camera(scenes: Scenes, side: int, rng: Rng) -> Example:
     """One stain, seen through a colour camera's mosaic or a camera's smoothing."""
     x = scenes.draw("microscope", side, rng, soft=0.6).mean(0, keepdim=True)
-    x = rng.uniform(0, 0.15) + blurred(x, log_uniform(rng, 1, 4)) * log_uniform(rng, 0.1, 0.9)
+    x = rng.uniform(0, 0.15) + blurred(x, log_uniform(rng, 0.4, 3)) * log_uniform(rng, 0.1, 0.9)
     sensor = Sensor(
         (1, 1, 1), rng.uniform(1, 1.5), log_uniform(rng, 0.01, 1), 0.5 * rng.random() ** 4, 1
     )
@@ -282,11 +304,15 @@ def mri(scenes: Scenes, side: int, rng: Rng) -> Example:
 
 
 def resampled(scenes: Scenes, side: int, rng: Rng) -> Example:
-    """Noise that was blurred, binned or shared among the colours."""
+    """Noise that was blurred, binned, mottled or shared among the colours."""
     x = _at_times_grey(scenes.draw("any", side, rng, soft=0.3), 0.5, rng)
     kind, noise = rng.random(), torch.randn(len(x), side + 16, side + 16)
-    if kind < 0.7 or (kind >= 0.85 and len(x) == 1):
-        noise = blurred(noise, log_uniform(rng, 0.4, 1.8)) + 0.05 * (rng.random() < 0.15) * noise
+    if kind < 0.12:
+        size = log_uniform(rng, 2, 24)
+        mottle = torch.cat([field(rng, size, rng.uniform(1, 4), side=side + 16) for _ in x])
+        noise = blurred(noise, rng.uniform(0.2, 0.8)) + log_uniform(rng, 0.15, 0.8) * mottle
+    elif kind < 0.7 or (kind >= 0.85 and len(x) == 1):
+        noise = blurred(noise, log_uniform(rng, 0.4, 2.6)) + 0.05 * (rng.random() < 0.15) * noise
     elif kind < 0.85:
         noise = F.avg_pool2d(noise, int(rng.integers(2, 5)), 1)
     if kind >= 0.85 or rng.random() < 0.15:
@@ -297,13 +323,13 @@ def resampled(scenes: Scenes, side: int, rng: Rng) -> Example:
 
 
 SHARES: dict[Callable[[Scenes, int, Rng], Example], float] = {
-    independent: 0.37,
-    camera: 0.29,
+    independent: 0.29,
+    camera: 0.32,
     phone: 0.085,
-    microscope_camera: 0.055,
+    microscope_camera: 0.06,
     scanner: 0.045,
-    mri: 0.095,
-    resampled: 0.06,
+    mri: 0.09,
+    resampled: 0.11,
 }
 
 
