@@ -95,7 +95,8 @@ def _strength(rng: Rng) -> float:
 def independent(scenes: Scenes, side: int, rng: Rng) -> Example:
     """Gaussian, heavy-tailed, uniform, clipped or photon noise, at a level that may vary."""
     x = _at_times_grey(scenes.draw("any", side, rng, soft=0.12), 0.58, rng)
-    strength, kind = _strength(rng), rng.random()
+    strength = _strength(rng) if rng.random() < 0.88 else rng.uniform(2, 9) / 255
+    kind = rng.random()
     if rng.random() < 0.3:  # the grain of film, or of a clean picture's own camera
         grain = field(rng, rng.uniform(0, 1.2), side=side) * rng.uniform(0.5, 4) / 255
         x = (x + grain).clamp(0, 1)

@@ -13,13 +13,14 @@ from wildtorch.simulate.draws import blurred
 
 # How often each kind of scene comes up, by the instrument that looks at it.
 MIXES = {
-    "any": {"photo": 58, "screen": 3, "texture": 11, "leaves": 4, "text": 4, "drawing": 3,
-            "cells": 13, "organs": 2, "phone": 2},
+    "any": {"photo": 45, "aliased": 14, "screen": 3, "texture": 12, "leaves": 5, "text": 4,
+            "drawing": 3, "cells": 11, "organs": 1, "phone": 2},
     "camera": {"photo": 62, "screen": 3, "texture": 5, "leaves": 4, "text": 4, "drawing": 2,
                "phone": 20},
     "microscope": {"cells": 70, "photo": 25, "texture": 5},
     "scanner": {"organs": 45, "photo": 35, "cells": 15, "texture": 5},
 }  # fmt: skip
+_SHARP = ("phone", "aliased")  # never enlarged
 
 
 class Scenes:
@@ -40,6 +41,9 @@ class Scenes:
             "cells": gallery(generated.cells, 300),
             "organs": gallery(generated.organs, 100),
         }
+        # As the planes of a mosaic are: their finest detail looks like noise.
+        large = (x for x in self.pictures["photo"] if min(x.shape[1:]) >= 512)
+        self.pictures["aliased"] = [x[:, ::2, ::2] for x in large]
         shots = zip(load_pictures(noisy, 3, (1.0,)), self.pictures["phone"], strict=True)
         self.phone_pairs = [torch.cat(pair) for pair in shots]
 
@@ -47,7 +51,7 @@ class Scenes:
         """Cut an RGB scene; with the chance `soft` it is enlarged, as real pixels are soft."""
         kinds, shares = zip(*MIXES[instrument].items(), strict=True)
         kind = rng.choice(kinds, p=[share / sum(shares) for share in shares])
-        zoom = log_uniform(rng, 1.2, 4) if rng.random() < soft and kind != "phone" else 1
+        zoom = log_uniform(rng, 1.2, 4) if rng.random() < soft and kind not in _SHARP else 1
         crop = cut if kind in ("cells", "organs") else sample_crop
         x = crop(self.pictures[kind], round(side / zoom), rng)
         if zoom > 1:
