@@ -100,7 +100,7 @@ def _real_cases(data: Path, full: bool) -> list[Case]:
 
 
 def pair_of(case: Case, data: Path | None) -> Pair:
-    if case.picture in TUNING or data is None:
+    if "/" not in case.picture or data is None:
         clean = sample_picture(case.picture, case.side)
     elif case.noise == "real":
         return read_pair(data, case.picture, case.side)

@@ -13,6 +13,7 @@ from collections.abc import Callable
 from pathlib import Path
 from statistics import median
 
+import tifffile
 import torch
 from common import Denoiser, hardware, markdown, options, publish, sample_picture, seeded
 from PIL import Image
@@ -196,6 +197,15 @@ def denoise_photos(
         )
 
 
+def denoise_stack(args: argparse.Namespace, pages: int) -> tuple[float, float]:
+    with tempfile.TemporaryDirectory() as name:
+        tifffile.imwrite(
+            f"{name}/in.tif", noisy(512, "cpu")[0].double().repeat(pages, 1, 1).numpy()
+        )
+        command = ["-m", "wildtorch", "denoise", f"{name}/in.tif", "-o", f"{name}/out.tif"]
+        return child(*command, "--model", "tikhonov", "--device", args.device)
+
+
 def photographs(args: argparse.Namespace) -> Rows:
     rows = []
     for height, width in [(64, 96)] if args.quick else [(2000, 3000), (4000, 6000)]:
@@ -214,6 +224,7 @@ def memory(args: argparse.Namespace) -> Rows:
             "-W", "ignore", "-c", setup + f"wt.select(m, y, gammas=range(1, {4 * n + 1}))"
         ),
         "files": lambda n: denoise_photos(args, 128, 128, n),
+        "pages": lambda n: denoise_stack(args, 5 * n),
     }
     return [
         [f"peak memory with ten times the {name}", f"{run(10)[1] / run(1)[1]:.2f} times", "1.2"]

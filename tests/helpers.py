@@ -3,7 +3,9 @@
 import math
 import socket
 
+import numpy as np
 import torch
+from PIL import Image, ImageDraw
 from skimage import data
 from torch.nn import functional as F
 
@@ -57,3 +59,24 @@ def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         return probe.getsockname()[1]
+
+
+def mosaic(x, phase=(0, 0)):
+    """Sample RGB pictures as a Bayer sensor does, with its uneven gains."""
+    rows, columns = (
+        (torch.arange(side) + p) % 2 for side, p in zip(x.shape[2:], phase, strict=True)
+    )
+    sites = F.one_hot(rows[:, None] + columns, 3).permute(2, 0, 1)
+    return (x * sites * torch.tensor([0.5, 1.0, 0.6]).view(3, 1, 1)).sum(1, keepdim=True)
+
+
+def lettering(side=128, text="The quick brown fox, 0123"):
+    """Draw anti-aliased text, 1 on 0."""
+    image = Image.new("L", (side, side))
+    for top in range(2, side, 18):
+        ImageDraw.Draw(image).text((3, top), text, 255)
+    return torch.tensor(np.array(image))[None, None] / 255
+
+
+def darken(y):
+    return y / 2

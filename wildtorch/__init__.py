@@ -3,7 +3,7 @@
 from wildtorch import denoisers, renamed, simulate  # noqa: F401
 from wildtorch.blackbox.arrays import from_numpy
 from wildtorch.denoisers import ProxGradient, pretrained
-from wildtorch.io.units import read_image
+from wildtorch.io.read import read_image
 from wildtorch.models.specs import load_model
 from wildtorch.noise.sources import noise_map
 from wildtorch.risk.estimate import estimate

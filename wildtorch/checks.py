@@ -1,6 +1,7 @@
 """Checks of the arguments that several public functions share."""
 
 import math
+import warnings
 from collections.abc import Iterable
 
 import torch
@@ -18,8 +19,7 @@ def finite(x: Tensor) -> Tensor:
     return flat.amin(1).isfinite() & flat.amax(1).isfinite()
 
 
-def check_data(y: Tensor, name: str = "y") -> Tensor:
-    """Refuse what is not a finite batch of real numbers; return it in the working precision."""
+def _check_batch(y: Tensor, name: str) -> None:
     if not isinstance(y, Tensor):
         raise TypeError(
             f"{name} must be a torch.Tensor, not {type(y).__name__}; use torch.as_tensor"
@@ -38,12 +38,58 @@ def check_data(y: Tensor, name: str = "y") -> Tensor:
             f"{name} has shape {tuple(y.shape)}, but must be a batch (B, ...), or (B, C, H, W) "
             f"for images; add the batch dimension with {name}[None]"
         )
+
+
+def check_data(y: Tensor, name: str = "y") -> Tensor:
+    """Refuse what is not a finite batch of real numbers; return it in the working precision."""
+    _check_batch(y, name)
     if any_true(~finite(y)):
         raise ValueError(
             f"{name} holds {int(y.isnan().sum())} NaN and {int(y.isinf().sum())} infinite values; "
-            "fill or crop them first"
+            "fill or crop them first, or leave them out with mask= where there is one"
         )
     return working(y)
+
+
+def check_masked(y: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    """Check data and their mask; return the data with zeros for what it leaves out, and its marks.
+
+    A pixel of an image is left out if any of its channels is.
+    """
+    if mask is None:
+        return check_data(y), None
+    _check_batch(y, "y")
+    if not isinstance(mask, Tensor) or mask.is_complex():
+        raise TypeError(f"mask must be a boolean torch.Tensor, not {type(mask).__name__}")
+    if mask.dtype != torch.bool and any_true((mask != 0) & (mask != 1)):
+        raise ValueError("mask must be boolean, or hold only 0 and 1; it cannot weigh pixels")
+    if y.ndim == 4 and mask.shape == (len(y), *y.shape[2:]):
+        mask = mask.unsqueeze(1)
+    try:
+        masked = (mask == 0).to(y.device).expand_as(y)
+    except RuntimeError:
+        raise ValueError(
+            f"mask has shape {tuple(mask.shape)}, which does not broadcast to {tuple(y.shape)}"
+        ) from None
+    masked = masked.any(1, keepdim=True) if y.ndim == 4 else masked.contiguous()
+    if any_true(masked.flatten(1).all(1)):
+        raise ValueError("mask leaves no pixel of some item; True marks the pixels that count")
+    return check_data(y.masked_fill(masked, 0)), masked
+
+
+def check_channels_first(y: Tensor) -> None:
+    """Refuse an image whose channels come last; warn if the values do not tell that it is one."""
+    if y.ndim not in (3, 4) or y.shape[-1] not in (1, 3, 4) or min(y.shape[-3:-1]) < 16:
+        return
+    remedy = "y.permute(2, 0, 1)[None]" if y.ndim == 3 else "y.permute(0, 3, 1, 2)"
+    message = (
+        f"y has shape {tuple(y.shape)}, which looks like an image with its channels last; images "
+        f"are (B, C, H, W), so pass {remedy}. If it is no image, add a channel axis with y[:, None]"
+    )
+    rows_alike = y.diff(dim=-3).var() < 1.6 * y.var((-3, -2)).mean()
+    if y.shape[-1] > 1 and any_true(rows_alike | (2 * y.mean() > y.std())):
+        raise ValueError(message)
+    warnings.warn(message, stacklevel=5)
 
 
 def check_like(x: Tensor, y: Tensor, name: str) -> Tensor:

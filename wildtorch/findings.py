@@ -44,6 +44,23 @@ class Finding(Enum):
         "the noise has very heavy tails; much of the MSE is isolated extreme pixels, counted as "
         "noise, which is wrong if the picture itself has such points"
     )
+    STRIPES = (
+        "the picture has stripes along its rows or columns; a denoiser takes them for detail, and "
+        "the estimate may hold only a part of them: remove them first"
+    )
+    RICIAN = (
+        "the dark areas look like the magnitude of complex noise, which makes them too bright; "
+        "this Rician bias stays in the output and is not counted in the MSE"
+    )
+    EXTREME_PIXELS = (
+        "a few pixels lie far outside the picture's range, as hot pixels, stars or text do; they "
+        "are left out of the estimate, and come back unchanged wherever gamma is chosen"
+    )
+    MOSAIC = "the picture is a colour mosaic; it is read, and a model tuned, on its four planes"
+    UNEQUAL_CHANNELS = (
+        "the channels differ much in range or noise; each is read by itself, and scaled to the "
+        "same noise for a model that is tuned; the MSE is mostly that of the noisiest"
+    )
     NO_STRUCTURE = (
         "the data show no smooth or low-rank structure to tell signal from noise, so the noise "
         "level is uncertain; pass sigma= or pilot= if you can"
@@ -64,6 +81,7 @@ class Finding(Enum):
         "random"
     )
 
+    UNCHANGED = "the model does not improve on the input, which comes back unchanged"
     FIXED_RHO = "the bound is the paper's at the given rho, so it has no stated confidence"
     FLAT_CURVE = (
         "the risk curve is flat: the model seems to ignore gamma, or every candidate is alike"
@@ -92,9 +110,20 @@ class Finding(Enum):
         "strict_bound is infinite; the theorem is not scale-free: raise t or scale the data down"
     )
 
+    ROUNDING = (
+        "rounding to {kind} costs {loss} dB, which the figures leave out; pass --float to avoid it"
+    )
+    METADATA_LOST = "the {kind} output does not hold the input's {what}"
+    ALPHA_KEPT = "the file calls a noisy channel alpha, so that channel is copied and not denoised"
+
+    @property
+    def code(self) -> str:
+        """Return the name that programs can rely on."""
+        return self.name.lower()
+
     def notice(self, **details: str) -> Notice:
         """Spell the warning."""
-        return Notice(self.value.format(**details), self.name.lower())
+        return Notice(self.value.format(**details), self.code)
 
 
 Findings = Mapping[Finding, Tensor]  # whether each holds, (B,)

@@ -1,11 +1,14 @@
 """Means over each item of a batch, and the few reads from device to host."""
 
+import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
+
+_SAMPLE_SIDE, _CROP_SIDE = 128, 512
 
 
 def mean(x: Tensor) -> Tensor:
@@ -100,3 +103,36 @@ def box_mean(x: Tensor, size: int, dims: Sequence[int]) -> Tensor:
         flat = F.avg_pool1d(flat, 2 * reach + 1, 1, reach, count_include_pad=False)
         x = flat.view(lines.shape).movedim(-1, dim)
     return x.contiguous()
+
+
+def _median_of_three(x: Tensor, dim: int) -> Tensor:
+    last = x.shape[dim] - 1
+    before = torch.cat([x.narrow(dim, 1, 1), x.narrow(dim, 0, last)], dim)
+    after = torch.cat([x.narrow(dim, 1, last), x.narrow(dim, last - 1, 1)], dim)
+    return x.clamp(before.minimum(after), before.maximum(after))
+
+
+def off_median(x: Tensor) -> Tensor:
+    """Return how far each pixel stands from the median along its row and then its column."""
+    return x - _median_of_three(_median_of_three(x, -1), -2)
+
+
+def thinned(x: Tensor) -> Tensor:
+    """View a sample of the pixels; the stride is odd, so that it meets every phase of a mosaic."""
+    stride = int(math.sqrt(x.shape[-2:].numel()) / _SAMPLE_SIDE) | 1
+    return x.unfold(-2, 1, stride).squeeze(-1).unfold(-1, 1, stride).squeeze(-1)
+
+
+def central(x: Tensor) -> Tensor:
+    """View the middle of large pictures."""
+    for dim in (-2, -1):
+        side = min(x.shape[dim], _CROP_SIDE)
+        x = x.narrow(dim, (x.shape[dim] - side) // 2, side)
+    return x
+
+
+def quantiles(x: Tensor, shares: Sequence[float]) -> Tensor:
+    """Replace the last axis by its quantiles, leaving out NaN."""
+    last = ((~x.isnan()).sum(-1, keepdim=True) - 1).clamp(min=0)
+    places = (last * torch.tensor(shares, device=x.device)).round().long()
+    return x.sort(-1).values.gather(-1, places)

@@ -83,14 +83,14 @@ def test_stacks_and_constant_pages(run):
 def test_bad_files_get_a_line_each_and_the_rest_go_on(run):
     Path("empty.png").touch()
     Image.new("L", (50, 1)).save("row.png")
-    np.save("nan.npy", np.where(np.eye(20), np.nan, 1))
-    done = run("denoise empty.png row.png nan.npy missing.png a.png -o out --json")
+    np.save("complex.npy", np.ones((20, 20), complex))
+    done = run("denoise empty.png row.png complex.npy missing.png a.png -o out --json")
     assert done.code == 1
     assert [row["file"] for row in done.rows] == ["a.png"]
     causes = [
         "empty.png: the file is empty",
         "least size is 16x16",
-        "20 NaN",
+        "complex128",
         "missing.png: No such",
         "4 of 5",
     ]
@@ -119,10 +119,11 @@ def test_two_inputs_never_share_an_output(run):
 def test_a_rerun_after_an_interruption_skips_what_is_done(run, monkeypatch):
     command, write = "denoise a.png colour.png -o out --json", denoise.write_picture
 
-    def dies_on_colour(picture, kind, file):
-        write(picture, kind, file)
-        if picture.pages[0].shape[2] == 3:
+    def dies_on_colour(picture, *args, **options):
+        lost = write(picture, *args, **options)
+        if picture.sheets[0].shape[2] == 3:
             raise KeyboardInterrupt
+        return lost
 
     with monkeypatch.context() as patch:
         patch.setattr(denoise, "write_picture", dies_on_colour)

@@ -5,6 +5,9 @@ from pathlib import Path
 import pytest
 from PIL import Image
 
+RELEASED_COLUMNS = """file page pages gamma mse bound psnr warnings model sigma confidence peak
+scale offset format_version warning_codes"""
+
 
 def test_ranks_models_with_the_truth_beside(run):
     done = run(
@@ -38,5 +41,5 @@ def test_file_names_stay_text_in_a_spreadsheet(run):
     assert run("evaluate --model tv --csv t.csv", "=1+1 測.png").code == 0
     (row,) = csv.DictReader(Path("t.csv").read_text(encoding="utf-8-sig").splitlines())
     assert (row["file"], row["format_version"]) == ("'=1+1 測.png", "1")
-    assert list(row)[-2:] == ["format_version", "warning_codes"]
+    assert list(row)[:16] == RELEASED_COLUMNS.split()
     assert "--force" in run("evaluate a.png --model tv --csv t.csv").err

@@ -13,9 +13,10 @@ from hypothesis import strategies as st
 from PIL import Image, ImageCms, ImageOps
 
 import wildtorch as wt
+from tests.io.helpers import InMemory, pages_of, saved
 from wildtorch.io.atomic import atomic
-from wildtorch.io.files import read_picture, write_picture
-from wildtorch.io.picture import Picture
+from wildtorch.io.files import open_picture
+from wildtorch.io.metadata import Metadata
 
 ANY = ["u1", "i1", "u2", "i2", "u4", "i4", "i8", "f2", "f4", "f8"]
 KINDS = {
@@ -24,29 +25,28 @@ KINDS = {
     "WEBP": (["u1"], [3, 4]),
     "PGM": (["u1", "u2"], [1, 3]),
     "TIFF": (ANY, [1, 2, 3, 4, 5]),
-    "NPY": (ANY, [1, 3, 4]),
+    "NPY": (ANY, [1, 3, 5]),
+    "MRC": (["i1", "i2", "u2", "f2", "f4"], [1]),
+    "NIfTI": (["u1", "i2", "u2", "i4", "f4", "f8"], [1]),
+    "FITS": (["u1", "i1", "i2", "u2", "u4", "i8", "f4", "f8"], [1]),
 }
 PIXELS = np.random.default_rng(0).integers(256, size=(10, 12, 3), dtype=np.uint8)
-
-
-def rewritten(picture, kind):
-    with tempfile.TemporaryDirectory() as folder:
-        with atomic(Path(folder) / "out") as file:
-            write_picture(picture, kind, file)
-        return read_picture(Path(folder) / "out")
 
 
 @pytest.mark.parametrize("kind", KINDS)
 @given(data=st.data())
 def test_an_image_written_and_read_back_is_the_same(kind, data):
     dtype, channels = (data.draw(st.sampled_from(values)) for values in KINDS[kind])
-    count = data.draw(st.sampled_from([1, 5])) if kind in ("TIFF", "NPY") else 1
-    shape = (count, data.draw(st.integers(5, 20)), data.draw(st.integers(5, 20)), channels)
+    stacks = kind in ("TIFF", "NPY", "MRC", "NIfTI", "FITS")
+    count = data.draw(st.sampled_from([1, 5])) if stacks else 1
+    shape = (count, data.draw(st.integers(16, 24)), data.draw(st.integers(16, 24)), channels)
     pages = np.random.default_rng(1).integers(60000, size=shape).astype(dtype)
-    first = rewritten(Picture(list(pages), "", has_alpha=channels in (2, 4)), kind)
-    for picture in (first, rewritten(first, kind)):
-        np.testing.assert_array_equal(np.stack(picture.pages), pages, strict=True)
-        assert picture.has_alpha == (channels in (2, 4))
+    with tempfile.TemporaryDirectory() as folder:
+        first = saved(InMemory(pages), Path(folder) / "first", kind)
+        for path in (first, saved(first, Path(folder) / "again")):
+            np.testing.assert_array_equal(pages_of(path), pages, strict=True)
+            with open_picture(path) as source:
+                assert (source.picture.sheets[0].alpha is not None) == (channels in (2, 4))
 
 
 @pytest.mark.parametrize(
@@ -57,8 +57,7 @@ def test_tiff_layouts(tmp_path, options):
     deep = PIXELS * np.uint16(257)
     stored = deep.transpose(2, 0, 1) if "planarconfig" in options else deep
     tifffile.imwrite(tmp_path / "a.tif", stored, photometric="rgb", **options)
-    picture = read_picture(tmp_path / "a.tif")
-    np.testing.assert_array_equal(rewritten(picture, "TIFF").pages, [deep])
+    np.testing.assert_array_equal(pages_of(saved(tmp_path / "a.tif", tmp_path / "b.tif")), [deep])
 
 
 def test_three_grey_pages_are_not_one_colour_picture(tmp_path):
@@ -72,7 +71,7 @@ def test_indirect_colours_read_as_pillow_shows_them(tmp_path, mode, suffix):
     path = tmp_path / f"a.{'jpg' if (mode, suffix) == ('CMYK', 'png') else suffix}"
     Image.fromarray(PIXELS).convert(mode).save(path)
     expected = np.atleast_3d(Image.open(path).convert("L" if mode == "1" else "RGB"))
-    np.testing.assert_array_equal(read_picture(path).pages[0], expected)
+    np.testing.assert_array_equal(pages_of(saved(path, tmp_path / "b"))[0], expected)
 
 
 @pytest.mark.parametrize("suffix", ["png", "tif"])
@@ -82,21 +81,20 @@ def test_pictures_are_upright_and_stay_so(tmp_path, orientation, suffix):
     exif[0x0112] = orientation
     image.save(tmp_path / "a.png", exif=exif)
     tifffile.imwrite(tmp_path / "a.tif", PIXELS, extratags=[(0x0112, "H", 1, orientation)])
-    picture = read_picture(tmp_path / f"a.{suffix}")
+    again = saved(tmp_path / f"a.{suffix}", tmp_path / "b")
     expected = ImageOps.exif_transpose(Image.open(tmp_path / "a.png"))
-    np.testing.assert_array_equal(rewritten(picture, picture.format).pages[0], expected)
+    np.testing.assert_array_equal(pages_of(again)[0], expected)
 
 
 @pytest.mark.parametrize(
     ("kind", "dtype"),
     [("PNG", "u1"), ("PNG", "u2"), ("JPEG", "u1"), ("TIFF", "u2"), ("WEBP", "u1")],
 )
-def test_the_colour_profile_is_kept(kind, dtype):
+def test_the_colour_profile_is_kept(tmp_path, kind, dtype):
     profile = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
-    assert (
-        rewritten(Picture([PIXELS.astype(dtype)], "", icc_profile=profile), kind).icc_profile
-        == profile
-    )
+    picture = InMemory(PIXELS[None].astype(dtype), Metadata(icc_profile=profile))
+    with open_picture(saved(saved(picture, tmp_path / "a", kind), tmp_path / "b")) as source:
+        assert source.picture.metadata.icc_profile == profile
 
 
 def test_read_image_scales_as_asked(tmp_path):

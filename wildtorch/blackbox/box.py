@@ -1,6 +1,6 @@
 """A model as a function of any number of independent rows."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -15,6 +15,8 @@ from wildtorch.blackbox.rounding import ambient_epsilon
 from wildtorch.blackbox.traits import couples_items, takes_tensor_gamma, unwrapped
 from wildtorch.checks import check_count, finite
 from wildtorch.tensors import any_true, norm, take
+
+Way = Callable[[tiling.Call, Tensor], Tensor]  # how to put rows through a call of the model
 
 
 def describe(setting: Setting) -> str:
@@ -39,7 +41,13 @@ class BlackBox:
     """
 
     def __init__(
-        self, model: Model, y: Tensor, physics: Any, batched_gamma: bool | None, chunk: int | None
+        self,
+        model: Model,
+        y: Tensor,
+        physics: Any,
+        batched_gamma: bool | None,
+        chunk: int | None,
+        ways: Sequence[Way | None],
     ) -> None:
         self._caller = Caller(model, y, passes_physics=physics is not None)
         self.physics = physics_of(model, physics)
@@ -47,7 +55,9 @@ class BlackBox:
         self.epsilon = ambient_epsilon(y)
         self._tensor_gamma = takes_tensor_gamma(model) if batched_gamma is None else batched_gamma
         self._limit = None if chunk is None else check_count(chunk, "chunk_size")
-        self._one_by_one = bool(self._physics_by_item) or couples_items(self._caller.modules)
+        self._ways = ways
+        by_item = bool(self._physics_by_item) or len(ways) > 1
+        self._one_by_one = by_item or couples_items(self._caller.modules)
         self._known_local = bool(getattr(unwrapped(model), "local_and_itemwise", False))
         self._batches_checked = self._known_local
         self._chunks: dict[torch.Size, int] = {}
@@ -136,7 +146,12 @@ class BlackBox:
         if self._tensor_gamma and isinstance(setting, float):
             setting = torch.tensor(settings, dtype=x.dtype, device=x.device)
         physics = self._physics_by_item[item] if self._physics_by_item else self.physics
-        return self._caller(x, setting, physics, predict)
+
+        def call(part: Tensor) -> Tensor:
+            return self._caller(part, setting, physics, predict)
+
+        way = self._ways[item] if self._ways else None
+        return call(x) if way is None else way(call, x)
 
 
 @contextmanager
@@ -147,8 +162,9 @@ def black_box(
     physics: Any = None,
     batched_gamma: bool | None = None,
     chunk_size: int | None = None,
+    ways: Sequence[Way | None] = (),
 ) -> Iterator[BlackBox]:
     """Borrow `model` for data like `y`, and leave it as it was found."""
-    box = BlackBox(model, y, physics, batched_gamma, chunk_size)
+    box = BlackBox(model, y, physics, batched_gamma, chunk_size, ways)
     with borrowed(box._caller.modules):
         yield box

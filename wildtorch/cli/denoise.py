@@ -2,23 +2,84 @@
 
 import argparse
 import os
-from dataclasses import replace
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 from tqdm import tqdm
 
-from wildtorch.cli.ledger import Entry
+from wildtorch.cli.judge import Judge, Judged, ModelError, check_page
+from wildtorch.cli.ledger import Entry, digest
 from wildtorch.cli.output import complain, figure, json_line, label, say, say_warnings, table
-from wildtorch.cli.pages import Judge, Judged, ModelError
-from wildtorch.cli.paths import Targets, check_figure_path, distinct_names, find_inputs, render
+from wildtorch.cli.paths import (
+    Targets,
+    check_figure_path,
+    check_writable,
+    distinct_names,
+    extended,
+    find_inputs,
+    render,
+)
 from wildtorch.cli.ranks import joined
+from wildtorch.cli.rows import add_warnings, figures, row_of
+from wildtorch.cli.stacks import Plan, plans
+from wildtorch.cli.storing import store
+from wildtorch.findings import Finding
 from wildtorch.io.atomic import atomic, write_bytes
-from wildtorch.io.files import format_for, read_picture, write_picture
-from wildtorch.io.picture import Picture
+from wildtorch.io.files import (
+    Opened,
+    format_for,
+    holds_floats,
+    needs_floats,
+    open_picture,
+    suffix_of,
+    write_picture,
+)
+from wildtorch.io.picture import Output, Sheet, is_noisy
+from wildtorch.models.specs import file_behind
 from wildtorch.selection.evaluate import Row
 
-_OPTIONS = ("model", "local", "sigma", "confidence", "peak", "correlated", "seed")
+_OPTIONS = ["model", "local", "sigma", "confidence", "peak", "correlated", "seed"]
+_OPTIONS += ["axes", "as_float", "per_page"]
+
+
+class _Pages:
+    """The pages of one file, denoised as the writer asks for them."""
+
+    def __init__(self, source: Opened, judge: Judge, reports: list[Path | None]) -> None:
+        self._source, self._judge, self._reports = source, judge, reports
+        self.rows: list[Row] = []
+        self.drawn: dict[Path, bytes] = {}
+
+    def denoised(self, as_float: bool) -> Iterator[np.ndarray]:
+        """Yield each new page, and keep its row and its report."""
+        args = self._judge.args
+        pooled = {} if args.per_page or args.local else plans(self._source, self._judge)
+        for index, sheet in enumerate(self._source.picture.sheets):
+            yield self._page(index, sheet, pooled.get(sheet), as_float)
+
+    def _page(self, index: int, sheet: Sheet, plan: Plan | None, as_float: bool) -> np.ndarray:
+        judge, noisy = self._judge, self._source.page(index)
+        with np.errstate(over="ignore"):
+            page = noisy.astype(np.float32 if as_float else noisy.dtype, order="C")
+        if plan is None or not plan.parts[0].fits(noisy):
+            parts = judge.parts(noisy, sheet)
+            plan = Plan(parts, [None] * len(parts))
+        place = {"file": str(self._source.path), "page": index, "pages": len(self._reports)}
+        found: list[Row] = []
+        for part, strength in zip(plan.parts, plan.strengths, strict=True):
+            judged = judge(noisy, sheet, part, local=judge.args.local, strength=strength)
+            judged = store(judged, sheet, page)
+            found.append(figures(judged, sheet))
+            noisiest = max(found, key=lambda own: own["sigma"]) is found[-1]
+            if (report := self._reports[index]) and noisiest:
+                title = label(place) + f", {part.name}" * (len(plan.parts) > 1)
+                self.drawn[report] = _report(judged, report, title, abs(found[-1]["scale"]))
+            del judged
+        self.rows.append(place | row_of(found, sheet, judge))
+        if sheet.alpha is not None and is_noisy(noisy[..., sheet.alpha]):
+            add_warnings(self.rows[-1], [Finding.ALPHA_KEPT.notice()])
+        return page
 
 
 class _Run:
@@ -26,19 +87,25 @@ class _Run:
 
     def __init__(self, args: argparse.Namespace) -> None:
         self.args, self.output = args, Path(args.output)
-        self.names = distinct_names(find_inputs(args.noisy, skip=self.output))
+        names = find_inputs(args.noisy, skip=self.output)
+        if args.as_float:
+            names = {s: n if holds_floats(n) else extended(n, "", ".tif") for s, n in names.items()}
+        self.names = distinct_names(names)
         self.to_folder = (
             len(args.noisy) > 1
             or args.noisy[0].is_dir()
-            or self.output.is_dir()
+            or os.path.isdir(self.output)  # which, unlike Path, takes any name
             or args.output.endswith(("/", os.sep))
             or not self.output.suffix
         )
-        if self.to_folder and self.output.exists() and not self.output.is_dir():
+        if self.to_folder and os.path.isfile(self.output):
             raise ValueError(f"{self.output} is a file, but these inputs need a folder")
         check_figure_path(args.report)
+        check_writable(self.output / "file" if self.to_folder else self.output)
         self.targets = Targets(self.names, args.force)
         self.judge = Judge(args.model, args)
+        behind = file_behind(args.model)
+        self.model = digest(behind) if behind else None
 
     def denoise(self, source: Path) -> list[Row]:
         """Denoise one file, or return the figures of the run that already did."""
@@ -46,7 +113,7 @@ class _Run:
         entry = None
         if self.to_folder and source.is_file():
             options = {name: getattr(self.args, name) for name in _OPTIONS}
-            entry = Entry(self.output, self.names[source], source, options)
+            entry = Entry(self.output, self.names[source], source, options, self.model)
         earlier = entry.finished_rows() if entry and not self.args.force else None
         if earlier and all(self._report_is_done(source, row) for row in earlier):
             return [
@@ -55,27 +122,31 @@ class _Run:
             ]
 
         self.targets.claim(target, ours=bool(earlier))
-        picture = read_picture(source)
-        kind = format_for(picture, source, target)
-        count = len(picture.pages)
-        reports = [self._report_path(source, page, count) for page in range(count)]
+        with open_picture(source, self.args.axes) as opened:
+            return self._write(opened, target, entry, ours=bool(earlier))
+
+    def _write(self, source: Opened, target: Path, entry: Entry | None, *, ours: bool) -> list[Row]:
+        picture, count = source.picture, len(source.picture.sheets)
+        kind = format_for(source, target, self.args.as_float)
+        for sheet in dict.fromkeys(picture.sheets):
+            check_page(sheet, count)
+        reports = [self._report_path(source.path, page, count) for page in range(count)]
         for path in filter(None, reports):
-            self.targets.claim(path, ours=bool(earlier))
-        pages, rows, drawn = [], [], {}
-        for index, report in enumerate(reports):
-            place = {"file": str(source), "page": index, "pages": count, "output": str(target)}
-            judged = self.judge(picture.colour(index), local=self.args.local)
-            pages.append(_denoised_page(picture, index, judged))
-            rows.append(place | judged.row | {"skipped": False})
-            if report:
-                drawn[report] = _report(judged, report, label(place))
-            del judged
+            self.targets.claim(path, ours=ours)
+        pages = _Pages(source, self.judge, reports)
+        as_float = self.args.as_float or needs_floats(picture, kind)
         with atomic(target) as file:
-            write_picture(replace(picture, pages=pages), kind, file)
+            output = Output(pages.denoised(as_float), as_float)
+            lost = write_picture(
+                picture, kind, output, file, zipped=suffix_of(target).endswith(".gz")
+            )
+            rows = [row | {"output": str(target), "skipped": False} for row in pages.rows]
+            for row in rows if lost else ():
+                add_warnings(row, [Finding.METADATA_LOST.notice(kind=kind, what=", ".join(lost))])
             if entry:
                 file.flush()
                 entry.record(Path(file.name), rows)
-        for path, content in drawn.items():  # last, so that a rerun knows them as its own
+        for path, content in pages.drawn.items():  # last, so that a rerun knows them as its own
             write_bytes(path, content)
         return rows
 
@@ -85,37 +156,31 @@ class _Run:
             return None
         suffix = f"-{page}" if pages > 1 and page else ""
         if len(self.names) == 1:
-            return report.with_stem(report.stem + suffix)
-        return report.with_suffix("") / f"{self.names[source]}{suffix}{report.suffix}"
+            return extended(report, suffix)
+        name = self.names[source]
+        tag = name.name[len(name.name) - len(suffix_of(name)) :] + suffix
+        return report.with_suffix("") / extended(name, tag, report.suffix)
 
     def _report_is_done(self, source: Path, row: Row) -> bool:
         report = self._report_path(source, row["page"], row["pages"])
         return report is None or report.exists()
 
 
-def _denoised_page(picture: Picture, index: int, judged: Judged) -> np.ndarray:
-    if judged.row["sigma"] == 0:
-        return picture.pages[index]
-    image = judged.risk.denoised.expand(1, picture.colour(index).shape[2], -1, -1)
-    return judged.units.to_page(image, picture.pages[index])
-
-
-def _report(judged: Judged, path: Path, title: str) -> bytes:
+def _report(judged: Judged, path: Path, title: str, scale: float) -> bytes:
     from wildtorch.plots import report_figure
 
-    drawn = report_figure(
-        judged.y, judged.risk, judged.selection, title=title, scale=judged.units.scale
-    )
+    drawn = report_figure(judged.y, judged.risk, judged.selection, title=title, scale=scale)
     return render(drawn, path)
 
 
 def _show(rows: list[Row], confidence: float) -> None:
     header = ["file", "gamma", "noise", "MSE", f"{confidence:.0%} bound", "PSNR (dB)", "peak"]
-    lines = [
-        [label(row), *(figure(row[key]) for key in ("gamma", "sigma", "mse", "bound")),
-         figure(row["psnr"], ".2f"), figure(row["peak"], "g")]
-        for row in rows
-    ]  # fmt: skip
+    lines, keys = [], ("gamma", "sigma", "mse", "bound")
+    for row in rows:
+        ends = figure(row["psnr"], ".2f"), figure(row["peak"], "g")
+        lines.append([label(row), *(figure(row[key]) for key in keys), *ends])
+        for part in row["channels"] if len(row.get("channels", ())) > 1 else ():
+            lines.append([f"  {part['name']}", *(figure(part[key]) for key in keys), "", ""])
     say(table(header, lines))
     say_warnings(rows)
 

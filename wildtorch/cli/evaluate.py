@@ -3,13 +3,16 @@
 import argparse
 import csv
 import io
+import json
 import math
+from contextlib import nullcontext
 from pathlib import Path
 from statistics import fmean
 
 import numpy as np
 from tqdm import tqdm
 
+from wildtorch.cli.judge import Judge, ModelError, check_page
 from wildtorch.cli.output import (
     FORMAT_VERSION,
     complain,
@@ -19,58 +22,74 @@ from wildtorch.cli.output import (
     say_warnings,
     table,
 )
-from wildtorch.cli.pages import Judge, ModelError
 from wildtorch.cli.paths import Targets, check_figure_path, find_inputs, render
+from wildtorch.cli.rows import figures, row_of
 from wildtorch.io.atomic import write_bytes
-from wildtorch.io.files import SUFFIXES, read_picture
-from wildtorch.io.picture import Picture
-from wildtorch.io.units import by_type, nominal, require_finite
+from wildtorch.io.files import SUFFIXES, Opened, open_picture, suffix_of
+from wildtorch.io.picture import Sheet
+from wildtorch.io.units import by_type, nominal
 from wildtorch.selection.compare import naming
 from wildtorch.selection.evaluate import Evaluation, Row
+
+_ADDED_COLUMNS = ("warning_codes", "layout", "counted", "channels")
 
 
 def _reference_path(clean: Path, source: Path, name: Path) -> Path:
     """Find the file of the same name, or with "clean" for "noisy", in any format."""
     if not clean.is_dir():
         return clean
-    for stem in (name.stem.replace("noisy", "clean"), name.stem):
-        for suffix in (name.suffix, *SUFFIXES):
+    cut = len(name.name) - len(suffix_of(name))
+    for stem in (name.name[:cut].replace("noisy", "clean"), name.name[:cut]):
+        for suffix in (name.name[cut:], *SUFFIXES):
             path = clean / name.with_name(stem + suffix)
             if path.is_file() and not path.samefile(source):
                 return path
     raise FileNotFoundError(f"no reference for it in {clean}")
 
 
-def _reference_page(reference: Picture, noisy: Picture, index: int) -> np.ndarray:
-    if (
-        len(reference.pages) != len(noisy.pages)
-        or reference.colour(index).shape != noisy.colour(index).shape
-    ):
+def _reference_page(reference: Opened, index: int, noisy: np.ndarray, sheet: Sheet) -> np.ndarray:
+    """Return the truth of a page, in the page's own bands and stored values."""
+    own = reference.picture.sheets[index]
+    clean, page = reference.page(index)[..., own.bands], noisy[..., sheet.bands]
+    if clean.shape != page.shape:
         raise ValueError("its reference differs in size, channels or pages")
-    clean, page = reference.colour(index), noisy.colour(index)
-    require_finite(clean)
+    slope, intercept = own.calibration
     # An 8-bit reference may go with 16-bit or 0..1 data; other values share their units.
-    if clean.dtype != page.dtype and all(nominal(p) == by_type(p) for p in (clean, page)):
-        return clean * (by_type(page).scale / by_type(clean).scale)
-    return clean
+    if clean.dtype != page.dtype and all(nominal(p) == by_type(p.dtype) for p in (clean, page)):
+        slope *= by_type(page.dtype).scale / by_type(clean.dtype).scale
+    truth = np.zeros(noisy.shape)
+    truth[..., sheet.bands] = slope * clean.astype(np.float64) + intercept - sheet.calibration[1]
+    return truth / sheet.calibration[0]
 
 
-def _rows(source: Path, judges: list[Judge], clean: Path | None) -> list[Row]:
-    picture, reference = read_picture(source), clean and read_picture(clean)
+def _rows(path: Path, judges: list[Judge], clean: Path | None, axes: str | None) -> list[Row]:
     rows = []
-    for index in range(len(picture.pages)):
-        truth = _reference_page(reference, picture, index) if reference else None
-        place = {"file": str(source), "page": index, "pages": len(picture.pages)}
-        for judge in judges:
-            with naming(judge.spec):
-                rows.append(place | judge(picture.colour(index), truth).row)
+    with (
+        open_picture(path, axes) as source,
+        open_picture(clean, axes) if clean else nullcontext() as reference,
+    ):
+        sheets = source.picture.sheets
+        if reference and len(reference.picture.sheets) != len(sheets):
+            raise ValueError("its reference differs in size, channels or pages")
+        for index, sheet in enumerate(sheets):
+            check_page(sheet, len(sheets))
+            page, place = (
+                source.page(index),
+                {"file": str(path), "page": index, "pages": len(sheets)},
+            )
+            truth = _reference_page(reference, index, page, sheet) if reference else None
+            for judge in judges:
+                with naming(judge.spec):
+                    parts = judge.parts(page, sheet)
+                    found = [figures(judge(page, sheet, part), sheet, truth) for part in parts]
+                rows.append(place | row_of(found, sheet, judge))
     return rows
 
 
 def _cell(value: object) -> object:
     """Keep a spreadsheet from running text as a formula, or reading it as a number."""
     if isinstance(value, list):
-        value = "; ".join(value)
+        value = json.dumps(value) if value and isinstance(value[0], dict) else "; ".join(value)
     if isinstance(value, str) and value.lstrip().startswith(tuple("=+-@")):
         return f"'{value}"
     numeric = isinstance(value, str) and value and not value.strip("0123456789.,:/-eE% ")
@@ -80,7 +99,8 @@ def _cell(value: object) -> object:
 def _save_csv(rows: list[Row], path: Path) -> None:
     text = io.StringIO()
     # Programs count columns, so one that is added to the format goes last.
-    columns = sorted([*rows[0], "format_version"], key=lambda name: name == "warning_codes")
+    columns = [name for name in rows[0] if name not in _ADDED_COLUMNS]
+    columns += ["format_version", *_ADDED_COLUMNS]
     writer = csv.DictWriter(text, columns)
     writer.writeheader()
     writer.writerows(
@@ -133,7 +153,8 @@ def run(args: argparse.Namespace) -> int:
     rows, failed = [], False
     for source, name in tqdm(sources.items(), unit="file", leave=False, disable=None):
         try:
-            found = _rows(source, judges, args.clean and _reference_path(args.clean, source, name))
+            clean = args.clean and _reference_path(args.clean, source, name)
+            found = _rows(source, judges, clean, args.axes)
         except ModelError:
             raise
         except Exception as error:

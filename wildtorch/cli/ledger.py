@@ -9,8 +9,9 @@ from typing import Any
 from wildtorch.findings import code_of
 from wildtorch.io.atomic import write_bytes
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FOLDER = ".wildtorch"
+_OPTIONS_OF_2 = {"axes": None, "as_float": False, "per_page": False}
 
 
 def digest(path: Path) -> str:
@@ -24,24 +25,44 @@ def _with_codes(row: dict[str, Any]) -> dict[str, Any]:
     return {"warning_codes": [code_of(warning) for warning in row.get("warnings", [])]} | row
 
 
-class Entry:
-    """The record of one output: it holds only for the same input content and options."""
+def _migrated(record: dict[str, Any], job: dict[str, Any]) -> dict[str, Any]:
+    """Bring a record of version 1 up to date; it did not hash the model, so it fits any."""
+    if record["format_version"] != 1:
+        return record
+    options = _OPTIONS_OF_2 | record["options"]
+    return record | {"format_version": 2, "options": options, "model": job["model"]}
 
-    def __init__(self, folder: Path, name: Path, source: Path, options: dict[str, Any]) -> None:
+
+class Entry:
+    """The record of one output: it holds only for the same input, options and model file."""
+
+    def __init__(
+        self, folder: Path, name: Path, source: Path, options: dict[str, Any], model: str | None
+    ) -> None:
         self._output = folder / name
         self._path = folder / FOLDER / f"{hashlib.sha256(os.fsencode(name)).hexdigest()[:24]}.json"
-        self._job = {"format_version": FORMAT_VERSION, "input": digest(source), "options": options}
+        self._job = {
+            "format_version": FORMAT_VERSION,
+            "input": digest(source),
+            "options": options,
+            "model": model,
+        }
 
     def finished_rows(self) -> list[dict[str, Any]] | None:
         """Return the rows of an earlier run of this job, if its output is still there unchanged."""
         try:
-            record = json.loads(self._path.read_bytes())
-            same = all(record[key] == value for key, value in self._job.items())
-            if not same or record["output"] != digest(self._output):
+            record = _migrated(json.loads(self._path.read_bytes()), self._job)
+            changed = [key for key, value in self._job.items() if record[key] != value]
+            if changed not in ([], ["model"]) or record["output"] != digest(self._output):
                 return None
-            return [_with_codes(row) for row in record["rows"]]
+            rows = [_with_codes(row) for row in record["rows"]]
         except (OSError, ValueError, KeyError, TypeError):
             return None
+        if changed:
+            raise FileExistsError(
+                f"{self._output} was made before the model's file changed; pass --force to redo it"
+            )
+        return rows
 
     def record(self, written: Path, rows: list[dict[str, Any]]) -> None:
         """Record an output before it takes its name, so that no kill leaves one unrecorded."""

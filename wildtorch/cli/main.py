@@ -10,6 +10,7 @@ from pathlib import Path
 
 from wildtorch import __version__
 from wildtorch.cli.output import complain
+from wildtorch.io.axes import check_letters
 
 _MODEL_HELP = (
     "pretrained, blind, pnp, tv, tikhonov, ffdnet, a checkpoint file, deepinv:NAME[:WEIGHTS] or "
@@ -29,6 +30,13 @@ def _probability(text: str) -> float:
     return float(text)
 
 
+def _axes(text: str) -> str:
+    try:
+        return check_letters(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
 def _parser() -> argparse.ArgumentParser:
     common = argparse.ArgumentParser(add_help=False)
     common.add_argument("--device", help="cpu, cuda, cuda:1 or mps (default: the best there is)")
@@ -42,6 +50,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--report", type=Path, metavar="PNG", help="also save a picture of the results")
     add("--sigma", type=_positive, help="the noise's standard deviation, in the file's units")
     add("--confidence", type=_probability, default=0.95, help="of the bound (default: 0.95)")
+    add("--axes", type=_axes, help="a letter for each axis, as in TZCYX (default: the file's)")
     add("--peak", type=_positive, help="the value of white for the PSNR, in the file's units")
     add(
         "--correlated",
@@ -75,6 +84,8 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--model", default="pretrained", metavar="SPEC", help=f"{_MODEL_HELP} (default: pretrained)"
     )
+    add("--float", dest="as_float", action="store_true", help="write float32, without rounding")
+    add("--per-page", action="store_true", help="choose gamma for each page, not for each channel")
     add("--local", action="store_true", help="let gamma vary over the image")
 
     add = commands.add_parser(

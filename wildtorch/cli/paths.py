@@ -3,6 +3,7 @@
 import hashlib
 import io
 import os
+import tempfile
 import unicodedata
 import warnings
 from collections import Counter
@@ -10,10 +11,34 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from wildtorch.io.files import SUFFIXES
+from wildtorch.io.files import SUFFIXES, suffix_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_LONGEST_NAME = 255  # bytes
+
+
+def extended(path: Path, tag: str, suffix: str | None = None) -> Path:
+    """Add to a name before its suffix, which may be replaced; shorten one that gets too long."""
+    cut = len(path.name) - len(suffix_of(path))
+    stem, end = path.name[:cut], tag + (path.name[cut:] if suffix is None else suffix)
+    if len(os.fsencode(stem + end)) > _LONGEST_NAME:
+        end = f"-{hashlib.sha256(os.fsencode(stem)).hexdigest()[:8]}{end}"
+    while len(os.fsencode(stem + end)) > _LONGEST_NAME:
+        stem = stem[:-1]
+    return path.with_name(stem + end)
+
+
+def check_writable(path: Path) -> None:
+    """Refuse a path where no file can be made, and leave nothing behind."""
+    try:
+        if max(len(os.fsencode(part)) for part in path.parts) > _LONGEST_NAME:
+            raise OSError(f"a name has at most {_LONGEST_NAME} bytes")
+        folder = next(parent for parent in path.absolute().parents if parent.exists())
+        tempfile.NamedTemporaryFile(dir=folder, prefix=".").close()
+    except OSError as error:
+        raise OSError(f"cannot write {path}: {error.strerror or error}") from None
 
 
 def find_inputs(given: Sequence[Path], skip: Path | None = None) -> dict[Path, Path]:
@@ -26,7 +51,7 @@ def find_inputs(given: Sequence[Path], skip: Path | None = None) -> dict[Path, P
             files = {
                 file: file.relative_to(path)
                 for file in sorted(path.rglob("*"))
-                if file.suffix.lower() in SUFFIXES
+                if suffix_of(file) in SUFFIXES
                 and not file.is_dir()
                 and not any(part.startswith(".") for part in file.relative_to(path).parts)
                 and not (own_output and skip and skip.resolve() in file.resolve().parents)
@@ -46,7 +71,7 @@ def distinct_names(inputs: dict[Path, Path]) -> dict[Path, Path]:
 
     def tagged(source: Path, name: Path) -> Path:
         tag = hashlib.sha256(os.fsencode(source.resolve())).hexdigest()[:8]
-        return name.with_stem(f"{name.stem}-{tag}")
+        return extended(name, f"-{tag}")
 
     counts = Counter(map(folded, inputs.values()))
     return {s: name if counts[folded(name)] == 1 else tagged(s, name) for s, name in inputs.items()}
@@ -67,6 +92,7 @@ class Targets:
 
     def claim(self, path: Path, *, ours: bool = False) -> None:
         """Refuse a path that must not be written; `ours` marks one that this very job wrote."""
+        check_writable(path)
         if path.resolve() in self._claimed:
             raise ValueError(f"{path} is named for two outputs")
         if path.is_dir():

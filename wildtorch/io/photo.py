@@ -2,17 +2,20 @@
 
 import io
 import struct
-import zlib
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 from PIL import BmpImagePlugin, Image, JpegImagePlugin, PngImagePlugin, WebPImagePlugin
 
-from wildtorch.io.picture import Picture, check_size, upright
+from wildtorch.io import png
+from wildtorch.io.axes import Axes
+from wildtorch.io.metadata import ORIENTATION, Metadata, upright
+from wildtorch.io.picture import Format, Output, Picture, Sheet, check_size
 
-_ORIENTATION = 0x0112
-_PNG_DEPTH, _PNG_HEADER = 24, 33  # byte offsets
+_PNG_DEPTH = 24  # a byte offset
+_LONGEST_SEGMENT = 65500
+_X_RESOLUTION, _Y_RESOLUTION, _RESOLUTION_UNIT, _INCHES = 282, 283, 296, 2
 # Opened by class, since Image.open has a lower size limit than ours that only a global lifts.
 _OPENERS: dict[str, Any] = {
     "PNG": PngImagePlugin.PngImageFile,
@@ -24,6 +27,9 @@ _QUALITY: dict[str, dict[str, Any]] = {
     "JPEG": {"quality": 98, "subsampling": 0},
     "WEBP": {"lossless": True, "exact": True},
 }
+# JPEG's segments that Pillow writes anew, or that describe the old encoding.
+_XMP_SEGMENT = b"http://ns.adobe.com/xap/1.0/"
+_REMADE = (b"JFIF", b"JFXX", b"Exif\0", b"ICC_PROFILE", b"Adobe", b"MPF\0", _XMP_SEGMENT)
 
 
 def cmyk_to_rgb(image: Image.Image, profile: bytes | None) -> Image.Image:
@@ -48,73 +54,139 @@ def _frame(image: Image.Image) -> np.ndarray:
     return array
 
 
-def read(path: Path, kind: str) -> Picture:
-    """Read a file of one of Pillow's formats."""
-    with _OPENERS[kind](path) as image:
-        frames = getattr(image, "n_frames", 1)
-        check_size(image.width * image.height * frames)
-        with path.open("rb") as file:
-            deep = kind == "PNG" and file.read(_PNG_HEADER)[_PNG_DEPTH] == 16
-        if deep:
-            import imagecodecs
-
-            pages = [np.atleast_3d(imagecodecs.png_decode(path.read_bytes()))]
-        else:
-            pages = []
-            for index in range(frames):
-                image.seek(index)
-                pages.append(_frame(image))
-        exif = image.getexif()
-        orientation = exif.pop(_ORIENTATION, 1)
-        return Picture(
-            [upright(page, orientation) for page in pages],
-            kind,
-            has_alpha=pages[0].shape[2] in (2, 4),
-            icc_profile=None if image.mode == "CMYK" else image.info.get("icc_profile"),
-            dpi=image.info.get("dpi"),
-            options={"exif": exif.tobytes()} if exif else {},
-        )
+def _dpi(image: Image.Image) -> tuple[float, float] | None:
+    """Return the resolution, but not the one that Pillow makes up for a JPEG with EXIF."""
+    exif, dpi = image.getexif(), image.info.get("dpi")
+    if image.format == "JPEG" and not image.info.get("jfif_unit") and _X_RESOLUTION not in exif:
+        return None
+    if dpi is None and _X_RESOLUTION in exif and exif.get(_RESOLUTION_UNIT, _INCHES) == _INCHES:
+        dpi = exif[_X_RESOLUTION], exif.get(_Y_RESOLUTION, exif[_X_RESOLUTION])
+    return (float(dpi[0]), float(dpi[1])) if dpi and min(dpi) > 0 else None
 
 
-def _without_lone_channel(page: np.ndarray) -> np.ndarray:
-    return page[..., 0] if page.shape[2] == 1 else page
+def _metadata(image: Image.Image, own: tuple[str, ...]) -> Metadata:
+    info, exif = image.info, image.getexif()
+    text = {key: str(value) for key, value in getattr(image, "text", {}).items()}
+    xmp = info.get("xmp") or text.get(png.XMP_KEY, "").encode()
+    if isinstance(info.get("comment"), bytes):
+        text["Comment"] = info["comment"].decode(errors="replace")
+    return Metadata(
+        icc_profile=None if image.mode == "CMYK" else info.get("icc_profile"),
+        dpi=_dpi(image),
+        exif=info.get("exif") or (exif.tobytes() if set(exif) - {ORIENTATION} else None),
+        xmp=xmp or None,
+        gamma=info.get("gamma"),
+        text={k: v for k, v in text.items() if k not in (png.XMP_KEY, "Raw profile type exif")},
+        own=own,
+    )
 
 
-def _png_chunk(name: bytes, data: bytes) -> bytes:
-    return struct.pack(">I", len(data)) + name + data + struct.pack(">I", zlib.crc32(name + data))
+def _options(kind: str, metadata: Metadata) -> dict[str, Any]:
+    """Return what Pillow can write of the metadata in any format but PNG, by its fields' names."""
+    dpi, exif = (
+        metadata.dpi,
+        metadata.exif and b"Exif\0\0" + metadata.exif.removeprefix(b"Exif\0\0"),
+    )
+    options: dict[str, Any] = {"icc_profile": metadata.icc_profile, "xmp": metadata.xmp}
+    if kind == "BMP":
+        options = {"dpi": dpi and png.holds_dpi(dpi) and dpi}
+    elif kind == "JPEG":
+        texts = {"exif": exif, "xmp": metadata.xmp, "text": metadata.comment.encode()}
+        options |= {
+            key: len(text or b"") < _LONGEST_SEGMENT and text for key, text in texts.items()
+        }
+        options["dpi"] = dpi and all(1 <= value < 2**16 for value in dpi) and dpi
+    elif dpi:  # WebP has a resolution only in its EXIF
+        tags = Image.Exif()
+        tags.load(exif or b"")
+        tags.update({_X_RESOLUTION: dpi[0], _Y_RESOLUTION: dpi[1], _RESOLUTION_UNIT: _INCHES})
+        options |= {"exif": tags.tobytes(), "dpi": dpi}
+    else:
+        options["exif"] = exif
+    return {name: value for name, value in options.items() if value}
 
 
-def _deep_png(picture: Picture) -> bytes:
+def _encoded(kind: str, pages: list[np.ndarray], options: dict[str, Any]) -> bytes:
+    """Encode without loss, or for JPEG at quality 98 with no chroma subsampling."""
     import imagecodecs
 
-    pixels = np.array(_without_lone_channel(picture.pages[0]), np.uint16, order="C")
-    encoded = bytes(imagecodecs.png_encode(pixels))
-    chunks = b""
-    if picture.icc_profile:
-        chunks += _png_chunk(b"iCCP", b"ICC\0\0" + zlib.compress(picture.icc_profile))
-    if picture.dpi:
-        chunks += _png_chunk(
-            b"pHYs", struct.pack(">IIB", *(round(d / 0.0254) for d in picture.dpi), 1)
-        )
-    return encoded[:_PNG_HEADER] + chunks + encoded[_PNG_HEADER:]
+    pages = [page[..., 0] if page.shape[2] == 1 else page for page in pages]
+    if pages[0].dtype.itemsize == 2:
+        return bytes(imagecodecs.png_encode(np.array(pages[0], np.uint16, order="C")))
+    images, buffer = [Image.fromarray(page) for page in pages], io.BytesIO()
+    if kind == "BMP" and images[0].has_transparency_data:
+        options.clear()
+        return bytes(imagecodecs.bmp_encode(np.array(images[0].convert("RGBA"))))
+    frames = {"save_all": True, "append_images": images[1:]} if len(images) > 1 else {}
+    more = {"comment": options.get("text"), **frames, **_QUALITY.get(kind, {})}
+    images[0].save(buffer, kind, **options, **more)
+    return buffer.getvalue()
 
 
-def write(picture: Picture, kind: str, file: BinaryIO) -> None:
-    """Write without loss, or for JPEG at quality 98 with no chroma subsampling."""
-    first = picture.pages[0]
-    if first.dtype.itemsize == 2:
-        file.write(_deep_png(picture))
-        return
-    if kind == "BMP" and picture.has_alpha:
-        import imagecodecs
+class Photo(Format):
+    """These formats cannot be read in parts, so all their frames are held."""
 
-        file.write(imagecodecs.bmp_encode(np.array(Image.fromarray(first).convert("RGBA"))))
-        return
-    images = [Image.fromarray(_without_lone_channel(page)) for page in picture.pages]
-    options: dict[str, Any] = {"icc_profile": picture.icc_profile, "dpi": picture.dpi}
-    options = {name: value for name, value in options.items() if value}
-    options |= {"exif": picture.options["exif"]} if "exif" in picture.options else {}
-    options |= _QUALITY.get(kind, {})
-    if len(images) > 1:
-        options |= {"save_all": True, "append_images": images[1:]}
-    images[0].save(file, kind, **options)
+    def __init__(self, path: Path, kind: str) -> None:
+        super().__init__(kind)
+        self._content = path.read_bytes()
+        with _OPENERS[kind](io.BytesIO(self._content)) as image:
+            check_size(image.width * image.height * getattr(image, "n_frames", 1))
+            self._chunks = list(png.ancillary(self._content)) if kind == "PNG" else []
+            self._segments = [
+                (name, data)
+                for name, data in getattr(image, "applist", ())
+                if name != "COM" and not data.startswith(_REMADE)
+            ]
+            own = tuple(dict.fromkeys(f"{name} segment" for name, _ in self._segments))
+            self.metadata = _metadata(image, png.unportable(self._chunks) + own)
+            orientation = image.getexif().get(ORIENTATION, 1)
+            pages, self._timing = self._frames(image)
+        self._pages = [upright(page, orientation) for page in pages]
+        self.metadata = self.metadata.upright(orientation)
+        first = self._pages[0]
+        alpha = first.shape[2] - 1 if first.shape[2] in (2, 4) else None
+        axes = Axes((len(pages), *first.shape), "TYXS").squeezed()
+        self.lay_out(axes, Sheet(axes.page_shape, first.dtype, alpha))
+
+    def _frames(self, image: Image.Image) -> tuple[list[np.ndarray], dict[str, Any]]:
+        if self.format == "PNG" and self._content[_PNG_DEPTH] == 16:
+            import imagecodecs
+
+            return [np.atleast_3d(imagecodecs.png_decode(self._content))], {}
+        pages, durations = [], []
+        for index in range(getattr(image, "n_frames", 1)):
+            image.seek(index)
+            pages.append(_frame(image))
+            durations.append(image.info.get("duration", 0))
+        timing = {"duration": durations, "loop": image.info.get("loop", 0)}
+        return pages, timing if len(pages) > 1 else {}
+
+    def page(self, index: int) -> np.ndarray:
+        return self._pages[index]
+
+    def rewrite(self, output: Output, file: BinaryIO) -> list[str]:
+        pages = list(output.pages)
+        if self.format == "PNG":
+            chunks = png.chunks_of(self.metadata, self._chunks)
+            file.write(png.with_chunks(_encoded("PNG", pages, self._timing), chunks))
+        elif self.format == "JPEG" and np.array_equal(pages[0], self._pages[0]):
+            file.write(self._content)  # to encode it again would only lose
+        else:
+            extra = b"".join(
+                struct.pack(">BBH", 0xFF, 0xE0 + int(name[3:]), len(data) + 2) + data
+                for name, data in self._segments
+            )
+            options = _options(self.format, self.metadata) | self._timing | {"extra": extra}
+            file.write(_encoded(self.format, pages, options))
+        return []
+
+    @classmethod
+    def write(cls, kind: str, source: Picture, output: Output, file: BinaryIO) -> list[str]:
+        pages, metadata = list(output.pages), source.metadata
+        if kind != "PNG":
+            options = _options(kind, metadata)
+            file.write(_encoded(kind, pages, options))
+            return metadata.beyond(options)
+        file.write(png.with_chunks(_encoded(kind, pages, {}), png.chunks_of(metadata, None)))
+        dpi = ["dpi"] if metadata.dpi and png.holds_dpi(metadata.dpi) else []
+        return metadata.beyond(["icc_profile", "exif", "xmp", "text", *dpi])

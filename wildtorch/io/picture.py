@@ -1,64 +1,104 @@
-"""An image file in memory: its pages in their own type, and what must survive a rewrite."""
+"""The one interface of every format: an open file that is read, and written again, page by page."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from typing import BinaryIO, ClassVar
 
 import numpy as np
 
-MAX_PIXELS = 300_000_000  # over all pages
+from wildtorch.io.axes import Axes, ImageError
+from wildtorch.io.metadata import Metadata
 
-
-class ImageError(ValueError):
-    """A file that cannot be read or written as an image."""
+MAX_PIXELS = 300_000_000  # of one page
+_SMOOTH = 0.005  # of the range
 
 
 @dataclass(frozen=True)
-class Layout:
-    """The axes of an array in its file: Y and X, S for channels, any other letter for pages."""
+class Sheet:
+    """What a page is like. Pages with equal sheets show the same channel of one stack."""
 
-    shape: tuple[int, ...]
-    axes: str
+    shape: tuple[int, int, int]  # (H, W, S)
+    dtype: np.dtype
+    alpha: int | None = None
+    rgb: bool = False  # the first three values are known to be colours
+    channel: tuple[int, ...] = ()
+    nodata: float | None = None
+    calibration: tuple[float, float] = (1.0, 0.0)  # the slope and intercept that give true values
 
-    def _order(self) -> list[int]:
-        return sorted(range(len(self.axes)), key=lambda i: "YXS".find(self.axes[i]))
+    def __post_init__(self) -> None:
+        if self.dtype.kind not in "uif":
+            raise ImageError(f"its values are {self.dtype}, not integers or floats")
+        check_size(self.shape[0] * self.shape[1])
+        if not self.shape[2]:
+            raise ImageError("it holds no pixels")
 
     @property
-    def pages(self) -> int:
-        """Count the pages."""
-        return int(
-            np.prod([n for n, a in zip(self.shape, self.axes, strict=True) if a not in "YXS"])
-        )
-
-    def split(self, array: np.ndarray) -> list[np.ndarray]:
-        """Cut the array into (H, W, S) pages."""
-        height, width = (self.shape[self.axes.index(axis)] for axis in "YX")
-        return list(array.transpose(self._order()).reshape(self.pages, height, width, -1))
-
-    def join(self, pages: list[np.ndarray]) -> np.ndarray:
-        """Invert `split`."""
-        order = self._order()
-        return np.stack(pages).reshape([self.shape[i] for i in order]).transpose(np.argsort(order))
+    def bands(self) -> list[int]:
+        """List the values of a pixel that are not alpha."""
+        return [band for band in range(self.shape[2]) if band != self.alpha]
 
 
 @dataclass(frozen=True)
-class Picture:
-    """The upright pages of one file."""
+class Output:
+    """New pages for a picture, which may come only once and one at a time."""
 
-    pages: list[np.ndarray]  # each (H, W, S)
-    format: str
-    has_alpha: bool = False  # in the last channel
-    icc_profile: bytes | None = None
-    dpi: tuple[float, float] | None = None
-    layout: Layout | None = None  # of a TIFF or NPY that is one array
-    options: dict[str, Any] = field(default_factory=dict)  # for rewriting in the same format
+    pages: Iterator[np.ndarray]
+    as_float: bool = False
 
-    def colour(self, page: int) -> np.ndarray:
-        """Return a page without its alpha channel."""
-        return self.pages[page][..., :-1] if self.has_alpha else self.pages[page]
+    def dtype(self, sheet: Sheet) -> np.dtype:
+        """Return the type of the page that takes the place of one like `sheet`."""
+        return np.dtype(np.float32) if self.as_float else sheet.dtype
+
+
+class Picture(ABC):
+    """An open image file."""
+
+    reversed_axes: ClassVar[bool] = False  # its users name the fastest axis first
+
+    def __init__(self, kind: str) -> None:
+        self.format = kind
+        self.sheets: Sequence[Sheet] = ()
+        self.axes: Axes | None = None  # None unless the pages form one array
+        self.metadata = Metadata()
+        self.resources = ExitStack()
+
+    @abstractmethod
+    def page(self, index: int) -> np.ndarray:
+        """Read a page as (H, W, S), upright and in the machine's byte order."""
+
+    @abstractmethod
+    def rewrite(self, output: Output, file: BinaryIO) -> list[str]:
+        """Write new pages with all that this file says; name what had to be left out."""
+
+    def lay_out(self, axes: Axes, like: Sheet) -> None:
+        """Take the pages from one array."""
+        if not axes.pages:
+            raise ImageError("it holds no pixels")
+        channels = range(axes.lead.length("C"))
+        sheets = [replace(like, shape=axes.page_shape, channel=(channel,)) for channel in channels]
+        self.axes, self.sheets = axes, [sheets[axes.channel(page)] for page in range(axes.pages)]
+
+    def stacked(self) -> Axes:
+        """Return the axes of the pages as one array, with rows, columns and values last."""
+        if len({(sheet.shape, sheet.dtype) for sheet in self.sheets}) > 1:
+            raise ImageError("its pages differ in size or type, so they form no array; use .tif")
+        lead = Axes((len(self.sheets),), "Q") if self.axes is None else self.axes.lead
+        return Axes(lead.shape + self.sheets[0].shape, lead.letters + "YXS").squeezed()
+
+
+class Format(Picture):
+    """A picture in one of the formats. It is made from a path and the format's name."""
+
+    @classmethod
+    @abstractmethod
+    def write(cls, kind: str, source: Picture, output: Output, file: BinaryIO) -> list[str]:
+        """Write new pages for a picture of another format; name what had to be left out."""
 
 
 def check_size(pixels: int) -> None:
-    """Refuse, from the header, a file that is empty or too large."""
+    """Refuse, from the header, a page that is empty or too large."""
     if pixels > MAX_PIXELS:
         raise ImageError(
             f"too large: {pixels / 1e6:,.0f} megapixels, and the limit is {MAX_PIXELS // 10**6}"
@@ -67,10 +107,21 @@ def check_size(pixels: int) -> None:
         raise ImageError("it holds no pixels")
 
 
-def upright(page: np.ndarray, orientation: int) -> np.ndarray:
-    """Apply an EXIF or TIFF orientation."""
-    if orientation in (5, 6, 7, 8):
-        page = page.swapaxes(0, 1)
-    if orientation in (2, 3, 6, 7):
-        page = page[:, ::-1]
-    return page[::-1] if orientation in (3, 4, 7, 8) else page
+def native(array: np.ndarray) -> np.ndarray:
+    """Copy an array into memory, in the machine's byte order."""
+    return np.array(array, array.dtype.newbyteorder("="), order="C")
+
+
+def is_noisy(plane: np.ndarray) -> bool:
+    """Tell a plane that is rough nearly everywhere, as no alpha channel is."""
+    if min(plane.shape) < 2:
+        return False
+    twist = np.abs(np.diff(np.diff(plane.astype(np.float32), axis=0), axis=1))
+    return bool(np.quantile(twist, 0.7) > _SMOOTH * (float(plane.max()) - float(plane.min())))
+
+
+def plainly_alpha(plane: np.ndarray) -> bool:
+    """Tell a plane that is constant, or that is opaque somewhere and has no noise."""
+    low, high = float(plane.min()), float(plane.max())
+    whites = (1.0, 255.0) if plane.dtype.kind == "f" else (255, np.iinfo(plane.dtype).max)
+    return low == high or (low >= 0 and high in whites and not is_noisy(plane))

@@ -1,108 +1,225 @@
-"""TIFF files of any sample type, byte order, compression and layout, by tifffile."""
+"""TIFF files of any sample type, byte order, compression and layout, by tifffile.
 
+A TIFF is written again directory by directory, so that what its descriptions say of their order
+stays true.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 import tifffile
-from PIL import Image
-from tifffile import COMPRESSION, PHOTOMETRIC
+from tifffile import COMPRESSION, PLANARCONFIG
 
-from wildtorch.io.photo import cmyk_to_rgb
-from wildtorch.io.picture import ImageError, Layout, Picture, check_size, upright
+from wildtorch.io import tiff_tags
+from wildtorch.io.axes import Axes, ImageError
+from wildtorch.io.metadata import ORIENTATION, upright
+from wildtorch.io.picture import Format, Output, Picture, Sheet, native
+from wildtorch.io.tiff_colours import Colours
 
 _LOSSLESS = (COMPRESSION.NONE, COMPRESSION.LZW, COMPRESSION.PACKBITS, COMPRESSION.ZSTD)
-_DIRECT = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.RGB)
+_LARGEST_CLASSIC = 2**31  # bytes of pixels; compression may also enlarge them
 
 
-def _as_light(page: np.ndarray, tags: Any) -> np.ndarray:
-    """Turn stored samples into grey or RGB values."""
-    if page.dtype == bool:
-        page = page * np.uint8(255)
-    if tags.photometric == PHOTOMETRIC.PALETTE:
-        colours = tags.colormap.T
-        colours = (colours >> 8 if colours.max() > 255 else colours).astype(np.uint8)
-        grey = (colours == colours[:, :1]).all()
-        return colours[page[..., 0], : 1 if grey else 3]
-    if tags.photometric == PHOTOMETRIC.MINISWHITE and page.dtype.kind == "u":
-        return np.concatenate([~page[..., :1], page[..., 1:]], -1)
-    if tags.photometric == PHOTOMETRIC.SEPARATED and page.dtype == np.uint8:
-        inks = Image.frombytes("CMYK", page.shape[1::-1], page[..., :4].tobytes())
-        return np.concatenate([cmyk_to_rgb(inks, tags.iccprofile), page[..., 4:]], -1)
-    decoded_to_rgb = tags.photometric == PHOTOMETRIC.YCBCR and tags.compression == COMPRESSION.JPEG
-    if tags.photometric not in (*_DIRECT, PHOTOMETRIC.MINISWHITE) and not decoded_to_rgb:
-        raise ImageError(
-            f"its colour space, {PHOTOMETRIC(tags.photometric).name}, is unsupported; use RGB"
-        )
-    return page
+def _is_big(picture: Picture, output: Output) -> bool:
+    sizes = (math.prod(sheet.shape) * output.dtype(sheet).itemsize for sheet in picture.sheets)
+    return sum(sizes) > _LARGEST_CLASSIC
 
 
-def read(path: Path, kind: str) -> Picture:
-    """Read every page at full resolution."""
-    with tifffile.TiffFile(path) as file:
+def _orientation(tags: Any) -> int:
+    return int(tags.tags.valueof(ORIENTATION, 1))
+
+
+def _nodata(tags: Any) -> float | None:
+    try:
+        return float(str(tags.tags.valueof(tiff_tags.NODATA)).replace(",", "."))
+    except ValueError:
+        return None
+
+
+def _axes_of(series: Any) -> Axes | None:
+    """Return the axes of a series, if each of its pages is one directory or part of one."""
+    own, key = (Axes(x.shape, x.axes) for x in (series, series.keyframe))
+    lead = [i for i, length in enumerate(own.shape) if length > 1]
+    lead = lead[: len(lead) - sum(length > 1 for length in key.shape)]
+    letters = "".join(own.letters[i] if own.letters[i] in "TZCRMP" else "Q" for i in lead)
+    axes = Axes(tuple(own.shape[i] for i in lead) + key.shape, letters + key.letters)
+    return axes if math.prod(axes.shape) == series.size else None
+
+
+class Tiff(Format):
+    """Every image at full resolution."""
+
+    def __init__(self, path: Path, kind: str) -> None:
+        super().__init__(kind)
+        self._path = path
+        self._file: Any = self.resources.enter_context(tifffile.TiffFile(path, _multifile=False))
+        try:
+            self._survey()
+        except BaseException:
+            self.resources.close()
+            raise
+
+    def _directory(self, number: int) -> Any:
+        return self._file.pages.get(number, aspage=True)
+
+    def _survey(self) -> None:
+        file = self._file
         if not file.series:
             raise ImageError("it holds no image")
-        series = [s for s in file.series if not s.keyframe.is_reduced] or file.series
-        layouts = [Layout(s.shape, s.axes) for s in series]
-        check_size(sum(s.size // s.keyframe.samplesperpixel for s in series))
-        pages = []
-        for one, layout in zip(series, layouts, strict=True):
-            tags = one.keyframe
-            orientation = int(tags.tags.valueof("Orientation", 1))
-            pages += [upright(_as_light(p, tags), orientation) for p in layout.split(one.asarray())]
-        tags = series[0].keyframe
-        as_stored = len(series) == 1 and tags.photometric in _DIRECT and orientation == 1
-        options: dict[str, Any] = {
-            "byteorder": file.byteorder,
-            "compression": tags.compression if tags.compression in _LOSSLESS else "zlib",
-            "resolution": tags.resolution,
-            "resolutionunit": tags.resolutionunit,
-            "extrasamples": tags.extrasamples,
-            "rgb": tags.photometric != PHOTOMETRIC.MINISBLACK,
-        }
-        if file.is_imagej and as_stored:
-            kept = ("unit", "spacing", "finterval", "mode")
-            options["imagej"] = {k: v for k, v in (file.imagej_metadata or {}).items() if k in kept}
-        rgba = tags.photometric == PHOTOMETRIC.RGB and tags.samplesperpixel == 4
-        return Picture(
-            pages,
-            kind,
-            has_alpha=rgba or any(tags.extrasamples[-1:]),
-            icc_profile=None if tags.photometric == PHOTOMETRIC.SEPARATED else tags.iccprofile,
-            layout=layouts[0] if as_stored else None,
-            options=options,
+        whole = [s for s in file.series if not s.keyframe.is_reduced] or file.series
+        axes = _axes_of(whole[0]) if len(whole) == 1 else None
+        # ImageJ reads only the first directory, and takes the other pages to follow its pixels.
+        first = whole[0].keyframe
+        bare = (file.is_imagej or whole[0].is_truncated) and whole[0].dataoffset is not None
+        self._run = axes.pages if bare and axes and first.imagedepth == 1 else 0
+        self._places: list[tuple[int, int]] = []  # the directory of each page, and its place there
+        self._left_out: list[str] = []
+        if self._run and axes:
+            self._places = [(first.index, place) for place in range(self._run)]
+            self.lay_out(axes, self._sheet(first, ()))
+        else:
+            self._list_directories(whole)
+            in_order = [number for number, _ in self._places][:: first.imagedepth]
+            if axes and in_order == [getattr(page, "index", None) for page in whole[0].pages]:
+                lead = axes.lead
+                shape = self.sheets[0].shape
+                as_stored = shape == axes.page_shape
+                self.axes = axes if as_stored else Axes(lead.shape + shape, lead.letters + "YXS")
+        first = self._directory(self._places[0][0])
+        self.metadata = tiff_tags.metadata_of(self._path, file, first, Colours(first))
+
+    def _list_directories(self, whole: list[Any]) -> None:
+        channels = {}
+        for number, series in enumerate(whole):
+            if (axes := _axes_of(series)) and axes.pages == len(series.pages):
+                for place, page in enumerate(series.pages):
+                    key = (number * self._file.is_ome, axes.channel(place))
+                    channels[getattr(page, "index", None)] = key
+        sheets: list[Sheet] = []
+        for number in range(len(self._file.pages)):
+            tags = self._directory(number)
+            if tags.is_mask or (tags.is_reduced and not whole[0].keyframe.is_reduced):
+                self._left_out.append("mask" if tags.is_mask else "smaller copies")
+                continue
+            self._places += [(number, place) for place in range(tags.imagedepth)]
+            sheets += [self._sheet(tags, channels.get(number, (0, 0)))] * tags.imagedepth
+        self.sheets = sheets
+
+    def _sheet(self, tags: Any, channel: tuple[int, ...]) -> Sheet:
+        colours, size = Colours(tags), (tags.imagelength, tags.imagewidth)
+        height, width = size[::-1] if _orientation(tags) > 4 else size
+        shape = (height, width, colours.own + len(colours.extras))
+        nodata = _nodata(tags if tiff_tags.NODATA in tags.tags else self._file.pages.first)
+        nodata = None if nodata is None or math.isnan(nodata) else nodata
+        return Sheet(shape, colours.dtype, colours.alpha, colours.own == 3, channel, nodata)
+
+    def page(self, index: int) -> np.ndarray:
+        number, place = self._places[index]
+        tags = self._directory(number)
+        if self._run:
+            stored = tags.dtype.newbyteorder(self._file.byteorder)
+            start = tags.dataoffsets[0] + place * tags.nbytes
+            array, place = self._file.filehandle.read_array(stored, tags.size, start), 0
+        else:
+            array = tags.asarray()
+        planes, _, height, width, together = tags.shaped
+        page = np.moveaxis(array.reshape(tags.shaped)[:, place], 0, 2)
+        page = native(page.reshape(height, width, planes * together))
+        return upright(Colours(tags).values(page), _orientation(tags))
+
+    def _write_directory(
+        self, out: Any, tags: Any, pages: Iterator[np.ndarray], as_float: bool, more: list[Any]
+    ) -> None:
+        colours, first = Colours(tags), next(pages)
+        separate = tags.planarconfig == PLANARCONFIG.SEPARATE and first.shape[2] > 1
+        count = self._run or tags.imagedepth
+
+        def stored(page: np.ndarray) -> np.ndarray:
+            page = colours.flipped(page)
+            return (
+                np.moveaxis(page, 2, 0)
+                if separate
+                else page[..., 0]
+                if page.shape[2] == 1
+                else page
+            )
+
+        reshaped = colours.converted or _orientation(tags) > 4
+        arrays: Any = map(stored, itertools.chain([first], itertools.islice(pages, count - 1)))
+        layout: dict[str, Any] = {}
+        if self._run:
+            layout = {"shape": (count, *stored(first).shape), "dtype": first.dtype}
+            counted = self._file.is_imagej or self._file.is_shaped  # by the description
+            layout["truncate"] = counted and len(self._file.pages) < count
+        elif count > 1:
+            arrays, layout = np.stack(list(arrays), int(separate)), {"volumetric": True}
+        else:
+            arrays = next(arrays)
+        if tags.is_tiled and not self._run:
+            layout["tile"] = tags.tile
+        out.write(
+            arrays,
+            **layout,
+            **colours.options(as_float),
+            **tiff_tags.resolution(tags),
+            planarconfig="separate" if separate else "contig" if first.shape[2] > 1 else None,
+            compression=tags.compression if tags.compression in _LOSSLESS else "zlib",
+            extratags=tiff_tags.copied(tags, colours, as_float=as_float, reshaped=reshaped) + more,
+            metadata=None,
+            software=False,
         )
 
+    def rewrite(self, output: Output, file: BinaryIO) -> list[str]:
+        # ImageJ reads no BigTIFF, and needs none for pixels in one run.
+        big = self._file.is_bigtiff or (_is_big(self, output) and not self._run)
+        exif, lost = None if big else self.metadata.exif, list(self._left_out)
+        with tifffile.TiffWriter(
+            file, byteorder=self._file.byteorder, bigtiff=big, ome=False
+        ) as out:
+            for order, number in enumerate(dict.fromkeys(number for number, _ in self._places)):
+                tags = self._directory(number)
+                more = [] if order else tiff_tags.placeholders(exif)
+                lost += [name for name in tiff_tags.uncopied(tags) if name != "EXIF" or not more]
+                self._write_directory(out, tags, output.pages, output.as_float, more)
+        tiff_tags.append_directories(exif, file)
+        return list(dict.fromkeys(lost))
 
-def write(picture: Picture, kind: str, file: BinaryIO) -> None:
-    """Write the pages, as one array in the source's layout where there is one."""
-    kept = picture.options if picture.format == kind else {}
-    if picture.layout and kept:
-        arrays = [(picture.layout.join(picture.pages), picture.layout.axes)]
-    elif len({(page.shape, page.dtype) for page in picture.pages}) == 1 and len(picture.pages) > 1:
-        arrays = [(np.stack(picture.pages), "IYXS")]
-    else:
-        arrays = [(page, "YXS") for page in picture.pages]
-    big = sum(page.nbytes for page in picture.pages) > 2**31
-    imagej = "imagej" in kept
-    with tifffile.TiffWriter(
-        file, byteorder=kept.get("byteorder"), imagej=imagej, bigtiff=big
-    ) as out:
-        for array, axes in arrays:
-            samples = array.shape[axes.index("S")] if "S" in axes else 1
-            if "S" in axes and samples == 1:
-                array, axes = array.squeeze(axes.index("S")), axes.replace("S", "")
-            rgb = samples - picture.has_alpha == 3 and kept.get("rgb", True)
-            extra = samples - (3 if rgb else 1)
-            extras = kept.get("extrasamples") or [0] * (extra - 1) + [2 * picture.has_alpha]
-            out.write(
-                array,
-                photometric="rgb" if rgb else "minisblack",
-                planarconfig=None if samples == 1 else "contig" if axes[-1] == "S" else "separate",
-                extrasamples=extras if extra else None,
-                compression=kept.get("compression", "zlib"),
-                resolution=kept.get("resolution", picture.dpi),
-                resolutionunit=kept.get("resolutionunit"),
-                iccprofile=picture.icc_profile,
-                metadata={"axes": axes, **kept.get("imagej", {})},
-            )
+    @classmethod
+    def write(cls, kind: str, source: Picture, output: Output, file: BinaryIO) -> list[str]:
+        metadata, big = source.metadata, _is_big(source, output)
+        exif = None if big else metadata.exif
+        dpi = metadata.dpi if metadata.dpi and max(metadata.dpi) < 2**32 else None
+        options: dict[str, Any] = {
+            "description": metadata.comment.encode() or None,
+            "iccprofile": metadata.icc_profile,
+            "extratags": tiff_tags.tags_of(metadata) + tiff_tags.placeholders(exif),
+        }
+        alike = len({(sheet.shape, sheet.dtype) for sheet in source.sheets}) == 1
+        with tifffile.TiffWriter(file, bigtiff=big, ome=False) as out:
+            for sheet in source.sheets[:1] if alike else source.sheets:
+                axes = source.stacked() if alike else Axes(sheet.shape, "YXS").squeezed()
+                own = 3 if len(sheet.bands) == 3 else 1
+                extras = [2 * (band == sheet.alpha) for band in range(own, sheet.shape[2])]
+                pages = itertools.islice(output.pages, axes.pages)
+                out.write(
+                    (page if page.shape[2] > 1 else page[..., 0] for page in pages),
+                    shape=axes.shape,
+                    dtype=output.dtype(sheet),
+                    photometric="rgb" if own == 3 else "minisblack",
+                    planarconfig="contig" if sheet.shape[2] > 1 else None,
+                    extrasamples=extras or None,
+                    compression="zlib",
+                    resolution=dpi,
+                    metadata={"axes": axes.letters},
+                    software=False,
+                    **options,
+                )
+                options = {}
+        tiff_tags.append_directories(exif, file)
+        return metadata.beyond(
+            ["icc_profile", "xmp", "text", *["dpi"] * bool(dpi), *["exif"] * (not big)]
+        )

@@ -1,6 +1,7 @@
 """A model from one string."""
 
 import importlib
+import importlib.util
 import os
 import re
 from collections.abc import Callable
@@ -49,6 +50,20 @@ _BUILT_IN: dict[str, Callable[[int], Model]] = {
 def is_factory(spec: str) -> bool:
     """Tell whether `spec` has the form ``package.module:factory``."""
     return bool(re.fullmatch(r"(?!deepinv:)[\w.]+:\w+", spec)) and not Path(spec).exists()
+
+
+def file_behind(spec: str) -> Path | None:
+    """Return the checkpoint or the factory's module that `spec` names, if there is one."""
+    head, _, rest = spec.partition(":")
+    name: str | None = rest if head in _ACTIVATIONS else spec
+    if head == "deepinv":
+        name = rest.partition(":")[2]
+    elif is_factory(spec):
+        try:
+            name = getattr(importlib.util.find_spec(head), "origin", None)
+        except (ImportError, ValueError):  # loading the model will say so
+            return None
+    return Path(name) if name and spec not in _BUILT_IN and Path(name).is_file() else None
 
 
 def _from_factory(module: str, name: str, channels: int) -> Model:

@@ -12,15 +12,16 @@ from torch import Tensor
 
 from wildtorch import calibration
 from wildtorch.findings import Finding
+from wildtorch.noise.artefacts import artefacts
 from wildtorch.noise.clipping import clipping
 from wildtorch.noise.description import Noise
 from wildtorch.noise.independent import read_independent
+from wildtorch.noise.outliers import outliers_of
 from wildtorch.noise.pictures import as_pictures, tiles
 from wildtorch.noise.pilot import View
 from wildtorch.noise.spectrum import KNOTS
 from wildtorch.tensors import between, mean, over_channels, per_item, tiny
 
-_OUTLIER = 5.0  # standard deviations
 _HEAVILY_CLIPPED = 0.08  # of the pixels
 _BIAS_DOUBT = 0.85  # of the squared bias of clipping
 _PILOT_CAUTION = 1.5  # times its own doubt: it is the readier to take grain for noise
@@ -54,16 +55,13 @@ class _Means(NamedTuple):
 def _read_tile(y: Tensor, correlated: bool | None) -> tuple[_Maps, _Means]:
     view = View(y, correlated)
     residual, broad = view.read()
-    # Stein's identity weighs the slope at the data, which says little of how much of a far outlier
-    # survives. None is needed: the pilot shows how far off such a pixel is.
-    outlying = residual.square() > _OUTLIER**2 * (broad.level + broad.error)
-    outliers = residual * outlying
+    outliers = outliers_of(y, residual, broad)
     fine = read_independent(y - outliers, view.grey)
     degree = (broad.odds + fine.odds).sigmoid()
     degree = degree if correlated is None else torch.full_like(degree, correlated)
 
     variance = fine.variance.lerp(broad.level + broad.tail * residual.square(), per_item(degree, y))
-    variance = variance.masked_fill(outlying, 0)
+    variance = variance.masked_fill(outliers != 0, 0)
     shift, clipped = clipping(y, variance)
     bias = outliers + shift
     # By Bayes, the expected square of the noise is that of the residual plus the pilot's error.
@@ -99,7 +97,8 @@ def _read(pictures: Tensor, correlated: bool | None) -> tuple[_Maps, _Means]:
 
 def blind_noise(y: Tensor, correlated: bool | None) -> Noise:
     """Describe the noise of each image or volume; `correlated` settles what is else a degree."""
-    maps, by_picture = _read(as_pictures(y), correlated)
+    pictures = as_pictures(y)
+    maps, by_picture = _read(pictures, correlated)
     # Both have the same mean in expectation, and the energy is known much better.
     scale = mean(maps.energy) / mean(maps.variance).clamp(min=tiny(y))
     maps.variance.mul_(per_item(scale, maps.variance))
@@ -112,6 +111,8 @@ def blind_noise(y: Tensor, correlated: bool | None) -> Noise:
     tails, correlation, share = (x / means.energy.clamp(min=tiny(y)) for x in weighed)
     mean_square = mean(energy) + means.clipping + means.outliers
     doubt = between(calibration.DOUBT, correlation) * means.doubt
+    found = artefacts(pictures, maps.pilot, maps.variance)
+    findings = {finding: holds.view(len(y), -1).any(1) for finding, holds in found.items()}
     return Noise(
         variance=variance,
         energy=energy,
@@ -123,7 +124,7 @@ def blind_noise(y: Tensor, correlated: bool | None) -> Noise:
         outlying=means.outliers / mean_square.clamp(min=tiny(y)),
         clipped=means.clipped,
         anchored=share,
-        findings={Finding.CLIPPED: means.clipped > _HEAVILY_CLIPPED},
+        findings=findings | {Finding.CLIPPED: means.clipped > _HEAVILY_CLIPPED},
         bias=bias,
         spectrum=spectrum.view(len(y), -1, len(KNOTS), len(KNOTS)),
         pilot=pilot,

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from wildtorch.findings import Findings
-from wildtorch.tensors import mean, take
+from wildtorch.findings import Finding, Findings
+from wildtorch.tensors import mean, over_channels, take
 
-_MAPS = ("variance", "energy", "bias", "pilot", "pilot_error")
+MAPS = ("variance", "energy", "counted", "bias", "pilot", "pilot_error")
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,7 @@ class Noise:
     clipped: Tensor  # the share of the entries
     anchored: Tensor  # (B,): how far `energy` rests on the pilot's own error
     findings: Findings = field(default_factory=dict)
+    counted: Tensor | None = None  # the entries that count; the others have no noise. None is all
 
     # Only the reading of an image gives these.
     bias: Tensor | None = None  # the known part of w, from clipping and outliers
@@ -45,12 +46,23 @@ class Noise:
         doubt, no = (sampling + (slack * total).square()).sqrt(), torch.zeros_like(total)
         return cls(variance, variance, total, doubt, slack, no, no, no, no, no)
 
+    @property
+    def share(self) -> Tensor:
+        """Return the share, (B,), of the entries that count. Means here are over all entries."""
+        if self.counted is None:
+            return torch.ones_like(self.mean_square)
+        return mean(self.counted.to(self.mean_square.dtype))
+
+    def where_counted(self, x: Tensor) -> Tensor:
+        """Zero, in place, the entries of a map that do not count."""
+        return x if self.counted is None else x.masked_fill_(~self.counted, 0)
+
     def mapped(
         self, on_maps: Callable[[Tensor], Tensor], on_items: Callable[[Tensor], Tensor]
     ) -> "Noise":
         """Apply one function to the maps, and another to all that is kept by item."""
         changed: dict[str, Any] = {
-            name: (on_maps if name in _MAPS else on_items)(value)
+            name: (on_maps if name in MAPS else on_items)(value)
             for name, value in vars(self).items()
             if isinstance(value, Tensor)
         }
@@ -68,10 +80,22 @@ class Noise:
     @staticmethod
     def cat(parts: Sequence["Noise"]) -> "Noise":
         """Join the noise of several batches from one kind of source."""
+        if any(part.counted is not None for part in parts):
+            parts = [replace(part, counted=_counted(part)) for part in parts]
         joined: dict[str, Any] = {
             name: torch.cat([getattr(part, name) for part in parts])
             for name, value in vars(parts[0]).items()
             if isinstance(value, Tensor)
         }
-        findings = {key: torch.cat([p.findings[key] for p in parts]) for key in parts[0].findings}
-        return Noise(findings=findings, **joined)
+        keys = dict.fromkeys(key for part in parts for key in part.findings)
+        return Noise(findings={key: _found(parts, key) for key in keys}, **joined)
+
+
+def _counted(noise: Noise) -> Tensor:
+    if noise.counted is not None:
+        return noise.counted
+    return torch.ones_like(over_channels(noise.variance), dtype=torch.bool)
+
+
+def _found(parts: Sequence[Noise], finding: Finding) -> Tensor:
+    return torch.cat([part.findings.get(finding, part.mean_square < 0) for part in parts])

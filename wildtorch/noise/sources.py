@@ -3,13 +3,15 @@
 from torch import Tensor
 
 from wildtorch.blackbox.guard import measuring
-from wildtorch.checks import Sigma, check_data, check_like, check_sigma
+from wildtorch.checks import Sigma, check_channels_first, check_data, check_like, check_sigma
 from wildtorch.noise.blind import blind_noise
 from wildtorch.noise.description import Noise
 from wildtorch.noise.generic import generic_noise
 from wildtorch.noise.given import residual_noise, with_known_level
 from wildtorch.noise.masked import masked_noise
 from wildtorch.noise.pictures import LEAST_SIDE, is_image
+from wildtorch.noise.surveyed import noise_around
+from wildtorch.survey.survey import Survey, survey
 from wildtorch.tensors import box_mean
 
 
@@ -57,5 +59,9 @@ def noise_map(y: Tensor, *, correlated: bool | None = None) -> Tensor:
     0.1
     """
     data = check_data(y)
-    variance = describe_noise(data, correlated=correlated).variance
+    check_channels_first(data)
+    found = survey(data) if is_image(data) and data.ndim == 4 else Survey()
+    variance = noise_around(
+        found, data, lambda view, _: describe_noise(view(data), correlated=correlated)
+    ).variance
     return (box_mean(variance, 5, (-2, -1)) if is_image(data) else variance).sqrt()

@@ -2,13 +2,12 @@
 
 import math
 
-import torch
 from torch import Tensor
 
 from wildtorch import calibration
 from wildtorch.findings import Finding, Findings, notices_of
 from wildtorch.risk.error_map import error_map
-from wildtorch.risk.mse import least_possible, raw_estimate
+from wildtorch.risk.mse import Forms, least_possible
 from wildtorch.risk.options import Options
 from wildtorch.risk.problem import Problem
 from wildtorch.risk.risk import Risk
@@ -25,7 +24,7 @@ def _findings(problem: Problem, raw: Tensor, mse: Tensor, spread: Tensor) -> Fin
     """Find what may put the estimate off. Where it is rough, name the one most likely cause."""
     noise = problem.noise
     noisy = noise.mean_square > 0
-    few = noisy & (problem.y.numel() // len(problem.y) < _FEW_ENTRIES)
+    few = noisy & (noise.share * (problem.y.numel() // len(problem.y)) < _FEW_ENTRIES)
     rough = noisy & ~few & (spread > calibration.WARNING_SPREAD * mse)
     weak = (
         noisy & ~few & (noise.doubt > between(_WEAK_DOUBT, noise.correlation) * noise.mean_square)
@@ -34,7 +33,7 @@ def _findings(problem: Problem, raw: Tensor, mse: Tensor, spread: Tensor) -> Fin
     correlated = noise.correlation > 0.5
     return {
         Finding.NO_NOISE: ~noisy,
-        **noise.findings,
+        **{finding: holds & noisy for finding, holds in noise.findings.items()},
         Finding.HEAVY_TAILS: noise.outlying * noise.mean_square > 0.5 * mse,
         Finding.FEW_PIXELS: few,
         Finding.WEAK_NOISE: rough & weak,
@@ -45,22 +44,23 @@ def _findings(problem: Problem, raw: Tensor, mse: Tensor, spread: Tensor) -> Fin
     }
 
 
-def assess(response: Response, problem: Problem, options: Options, dtype: torch.dtype) -> Risk:
-    """Turn a response into a `Risk`, whose output has the type `dtype`."""
+def assess(response: Response, problem: Problem, options: Options, y: Tensor) -> Risk:
+    """Turn a response into the `Risk` of the user's `y`, with means over the entries that count."""
     noise, optimism = problem.noise, mean(response.optimism)
-    raw = raw_estimate(response, problem)
+    forms = Forms.of(response.fit, response.optimism, problem)
+    raw, share = mean(forms.local), noise.share
     mse = raw.maximum(least_possible(optimism, mean(response.passed), mean(noise.variance)))
-    spread = spread_of(response, problem, raw, mse).total
+    spread = spread_of(response, problem, forms, mse).total
     bound = mse + quantile(options.confidence) * spread
     least_optimism = (1e-4 * noise.mean_square).clamp(min=tiny(mse))
     return Risk(
-        mse=mse,
-        bound=bound,
-        psnr=20 * math.log10(options.peak) - 10 * mse.clamp(min=tiny(mse)).log10(),
-        noise_var=noise.mean_square,
+        mse=mse / share,
+        bound=bound / share,
+        psnr=20 * math.log10(options.peak) - 10 * (mse / share).clamp(min=tiny(mse)).log10(),
+        noise_var=noise.mean_square / share,
         rho=1 + (bound - mse) / (2 * optimism.maximum(least_optimism)),
         confidence=options.confidence,
-        denoised=response.fit.to(dtype),
-        error_map=error_map(response, problem, mse).expand_as(problem.y),
+        denoised=problem.restored(response.fit, y),
+        error_map=error_map(forms, response.optimism, noise, mse).expand_as(problem.y),
         item_warnings=notices_of(_findings(problem, raw, mse, spread)),
     )

@@ -4,9 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from wildtorch.risk.mse import pilot_form, wild_form
-from wildtorch.risk.problem import Problem
-from wildtorch.risk.step import Response
+from wildtorch.noise.description import Noise
+from wildtorch.risk.mse import Forms
 from wildtorch.tensors import box_mean, mean, per_item, tiny
 
 _CELL = 4
@@ -22,19 +21,19 @@ def smooth(x: Tensor, cells: int) -> Tensor:
     return F.interpolate(coarse, x.shape[2:], mode="bilinear")
 
 
-def _from_the_wild_form(response: Response, problem: Problem) -> Tensor:
+def _from_the_wild_form(wild: Tensor, optimism: Tensor) -> Tensor:
     """Map the error without a pilot.
 
     The optimism, which is the error of an ideal denoiser, is sharp but misses any other bias. The
     local estimate has it all, but is so noisy that only its broad trend is used.
     """
-    sharp = smooth(response.optimism, 1).clamp_(min=0)
-    combined = sharp + smooth(wild_form(response, problem) - response.optimism, 7)
+    sharp = smooth(optimism, 1).clamp_(min=0)
+    combined = sharp + smooth(wild - optimism, 7)
     return torch.maximum(combined, sharp / 2)
 
 
-def error_map(response: Response, problem: Problem, mse: Tensor) -> Tensor:
+def error_map(forms: Forms, optimism: Tensor, noise: Noise, mse: Tensor) -> Tensor:
     """Return a map that is nowhere negative and has mean `mse`."""
-    shape = pilot_form(response, problem.noise)
-    shape = (_from_the_wild_form(response, problem) if shape is None else shape) + tiny(mse) ** 0.5
+    shape = _from_the_wild_form(forms.wild, optimism) if forms.steady is None else forms.steady
+    shape = noise.where_counted(shape + tiny(mse) ** 0.5)
     return shape * per_item(mse / mean(shape), shape)

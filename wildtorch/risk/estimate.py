@@ -29,7 +29,7 @@ def measure(model: Model, y: Tensor, problem: Problem, options: Options) -> Resp
 def risk_of(model: Model, y: Tensor, problem: Problem, options: Options) -> Risk:
     """Measure and assess one model."""
     problem, (response,) = corrected(problem, measure(model, y, problem, options))
-    return assess(response, problem, options, y.dtype)
+    return assess(response, problem, options, y)
 
 
 @measuring
@@ -47,6 +47,7 @@ def estimate(
     draws: int | None = None,
     step: float = STEP,
     chunk_size: int | None = None,
+    mask: Tensor | None = None,
 ) -> Risk:
     """Estimate and bound the error of ``model(y)``, with no clean reference.
 
@@ -80,6 +81,9 @@ def estimate(
         whose output jitters, such as a whole training run.
     chunk_size
         The most rows in one call of the model; by default it follows the device and the size.
+    mask
+        True for the pixels that count; it broadcasts to `y`. The others may hold anything, NaN
+        too: the model gets a mirror image in their place, and they come back unchanged.
 
     Notes
     -----

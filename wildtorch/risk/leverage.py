@@ -31,7 +31,7 @@ def lowering(problem: Problem, *responses: Response) -> Tensor | None:
     factor = torch.ones_like(level)
     for response in responses:
         left = 1 - (2 * mean(response.optimism) - mean(response.passed)) / level
-        seen = mean((problem.y - response.fit).square()) / (left * level)
+        seen = mean(noise.where_counted(problem.y - response.fit).square()) / (left * level)
         clear = noise.findings[Finding.NO_STRUCTURE] & (left > _LEAST_LEFT) & (seen < _CLEARLY_LESS)
         factor = factor.minimum(seen.where(clear, 1.0))
     return factor
@@ -41,7 +41,7 @@ def lowered(problem: Problem, factor: Tensor) -> Problem:
     """Scale each item's variance."""
     noise = problem.noise
     fresh = Noise.of_variance(noise.variance * per_item(factor, noise.variance), noise.slack)
-    return replace(problem, noise=replace(fresh, findings=noise.findings))
+    return replace(problem, noise=replace(fresh, findings=noise.findings, counted=noise.counted))
 
 
 def corrected(problem: Problem, *responses: Response) -> tuple[Problem, list[Response]]:

@@ -11,21 +11,32 @@ from wildtorch.blackbox.physics import observed
 from wildtorch.blackbox.rounding import ambient_epsilon
 from wildtorch.blackbox.training import call_pair
 from wildtorch.checks import Sigma, check_data
-from wildtorch.risk.mse import local_risk
-from wildtorch.risk.options import Options
-from wildtorch.risk.problem import Problem, described
-from wildtorch.risk.step import Response
+from wildtorch.noise.sources import describe_noise
+from wildtorch.risk.mse import Forms
+from wildtorch.risk.options import STEP
+from wildtorch.risk.problem import Problem
 from wildtorch.tensors import over_channels
 from wildtorch.wild.signs import draw_key, subkeys
 
 
 @measuring
-def _pose(y: Tensor, options: Options) -> Problem:
-    """Give each item signs of its own. The pilot takes no wild step: that adds only a constant."""
+def _pose(
+    y: Tensor,
+    sigma: Sigma,
+    correlated: bool | None,
+    physics: Any,
+    generator: torch.Generator | None,
+) -> Problem:
+    """Give each item signs of its own.
+
+    There is no survey, which would wait for the device, and no wild step through the pilot, which
+    would only add a constant.
+    """
     data = check_data(y)
-    key = draw_key(options.generator, data.device)
-    keys = subkeys(key, torch.arange(len(data), device=data.device))
-    return described(data, options, observed(options.physics, data), keys)
+    keys = subkeys(draw_key(generator, data.device), torch.arange(len(data), device=data.device))
+    mask = observed(physics, data)
+    noise = describe_noise(data, sigma=sigma, correlated=correlated, observed=mask)
+    return Problem(data, noise, keys, 1, range(len(data)), STEP)
 
 
 def wild_loss(
@@ -51,11 +62,10 @@ def wild_loss(
     >>> net.weight.grad.shape
     torch.Size([1, 1, 3, 3])
     """
-    options = Options(sigma, generator=generator, correlated=correlated, physics=physics, draws=1)
-    problem = _pose(y, options)
+    problem = _pose(y, sigma, correlated, physics, generator)
     data, signs = problem.y, problem.signs(0)
     step = problem.step(ambient_epsilon(y) * data.flatten(1).abs().amax(1))
-    fit, moved = call_pair(model, y.detach(), (data + step * signs).to(y.dtype), physics)
+    fit, moved = call_pair(model, y.detach(), problem.moved(signs, step).to(y.dtype), physics)
     fit, moved = fit.to(data.dtype), moved.to(data.dtype)
     optimism = over_channels(problem.noise.variance * signs * (moved - fit) / step)
-    return local_risk(Response(fit, optimism, passed=data.new_zeros(())), problem).mean()
+    return Forms.of(fit, optimism, problem).local.mean()

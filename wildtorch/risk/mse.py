@@ -1,5 +1,7 @@
 """The estimate of the MSE, in two forms that are weighed by how far each can be trusted."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -10,20 +12,17 @@ from wildtorch.risk.step import Response
 from wildtorch.tensors import mean, over_channels, per_item, tiny
 
 
-def wild_form(response: Response, problem: Problem) -> Tensor:
-    """Map ``|y - f|^2 + 2 Opt(f) - |w|^2``, which is exact but needs the noise's covariance."""
-    noise = problem.noise
-    residual = problem.y - response.fit
+def _wild_form(fit: Tensor, optimism: Tensor, problem: Problem) -> Tensor:
+    noise, residual = problem.noise, problem.y - fit
     if noise.bias is not None:
         residual -= noise.bias
-    return over_channels(residual.square_()) + 2 * response.optimism - noise.energy
+    return over_channels(noise.where_counted(residual).square_()) + 2 * optimism - noise.energy
 
 
-def pilot_form(response: Response, noise: Noise) -> Tensor | None:
-    """Map ``|f - m|^2 + V``, which is steady but cannot see a model that beats the pilot ``m``."""
+def _pilot_form(fit: Tensor, noise: Noise) -> Tensor | None:
     if noise.pilot is None or noise.pilot_error is None:
         return None
-    return over_channels((response.fit - noise.pilot).square_()) + noise.pilot_error
+    return over_channels(noise.where_counted(fit - noise.pilot).square_()) + noise.pilot_error
 
 
 def trust(noise: Noise) -> Tensor:
@@ -31,10 +30,25 @@ def trust(noise: Noise) -> Tensor:
     return 1 - noise.anchored * noise.correlation * (1 - calibration.TRUST)
 
 
+class Forms(NamedTuple):
+    """Maps whose means estimate the MSE."""
+
+    wild: Tensor  # |y - f|^2 + 2 Opt(f) - |w|^2: exact, but it needs the noise's covariance
+    steady: Tensor | None  # |f - m|^2 + V: it cannot see a model that beats the pilot m
+    local: Tensor  # the two, weighed
+
+    @classmethod
+    def of(cls, fit: Tensor, optimism: Tensor, problem: Problem) -> "Forms":
+        """Map the risk of a fit."""
+        wild, steady = _wild_form(fit, optimism, problem), _pilot_form(fit, problem.noise)
+        if steady is None:
+            return cls(wild, None, wild)
+        return cls(wild, steady, steady.lerp(wild, per_item(trust(problem.noise), wild)))
+
+
 def local_risk(response: Response, problem: Problem) -> Tensor:
     """Return the map whose mean estimates the MSE."""
-    wild, steady = wild_form(response, problem), pilot_form(response, problem.noise)
-    return wild if steady is None else steady.lerp(wild, per_item(trust(problem.noise), wild))
+    return Forms.of(response.fit, response.optimism, problem).local
 
 
 def raw_estimate(response: Response, problem: Problem) -> Tensor:

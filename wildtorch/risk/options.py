@@ -26,6 +26,7 @@ class Options:
     draws: int | None = None
     step: float = STEP
     chunk_size: int | None = None
+    mask: Tensor | None = None
 
     def __post_init__(self) -> None:
         check_confidence(self.confidence)

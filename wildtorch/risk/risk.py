@@ -27,7 +27,8 @@ class Risk:
     denoised
         The output, like the input.
     error_map
-        The estimated squared error at each position, like the input, with mean `mse`.
+        The estimated squared error at each position, like the input, with mean `mse` over the
+        pixels that count.
     item_warnings
         The reasons to distrust each item's figures; `warnings` lists them all. Each is a string
         with a stable ``code``.

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from wildtorch import calibration
-from wildtorch.risk.mse import pilot_form, trust
+from wildtorch.risk.mse import Forms, trust
 from wildtorch.risk.problem import Problem
 from wildtorch.risk.step import Response
 from wildtorch.tensors import inner, mean, over_channels, per_item, tiny
@@ -39,16 +39,16 @@ def _chance(response: Response, problem: Problem, mse: Tensor, unit: Tensor) -> 
     return trust(noise) * unit * (draw * sharing * len(y) / y.numel()).sqrt()
 
 
-def spread_of(response: Response, problem: Problem, raw: Tensor, mse: Tensor) -> Spread:
-    """Gather the uncertainties of the estimate `mse`, which was `raw` before its floor."""
+def spread_of(response: Response, problem: Problem, forms: Forms, mse: Tensor) -> Spread:
+    """Gather the uncertainties of the estimate `mse`, which is that of `forms` with its floor."""
     noise, optimism = problem.noise, mean(response.optimism)
     unit = mean(noise.variance).clamp(min=tiny(mse) ** 0.5)  # keeps fourth powers in range
     # A wrong level moves the optimism with the energy, and part of the error cancels.
     exposed = (1 - 2 * optimism / unit).abs().clamp(0.5, 1).maximum(noise.anchored)
     discord = torch.zeros_like(mse)
-    if (steady := pilot_form(response, noise)) is not None and noise.pilot_error is not None:
+    if forms.steady is not None and noise.pilot_error is not None:
         optimism = optimism - noise.anchored * mean(noise.pilot_error)
-        discord = calibration.DISCORD * noise.correlation * (raw - mean(steady))
+        discord = calibration.DISCORD * noise.correlation * (mean(forms.local) - mean(forms.steady))
     return Spread(
         _chance(response, problem, mse, unit),
         noise.doubt * exposed,

@@ -25,6 +25,12 @@ class Response:
     optimism: Tensor  # the map of variance times leverage
     passed: Tensor  # the map of the noise variance that gets through the model
 
+    @classmethod
+    def of_nothing(cls, problem: Problem) -> "Response":
+        """Return the response of a model that does nothing."""
+        variance = over_channels(problem.noise.variance)
+        return cls(problem.y, variance, variance)
+
     def row(self, index: int) -> "Response":
         """Copy out one row, so that the others can be freed."""
         if len(self.fit) == 1:
@@ -49,7 +55,7 @@ def _slopes(
     for start in range(0, len(draws), together):
         now = [problem.signs(draw) for draw in draws[start : start + together]]
         signs = now[0].unsqueeze(0) if len(now) == 1 else torch.stack(now)
-        moved = torch.addcmul(y, signs, problem.step(floor)).flatten(0, 1)
+        moved = problem.moved(signs, problem.step(floor)).flatten(0, 1)
         moved = box(moved, [*problem.items] * len(now), settings and [*settings] * len(now))
         yield from zip(signs, moved.view_as(signs).sub_(fit).div_(problem.step(floor)), strict=True)
 

@@ -74,6 +74,7 @@ def compare(
     draws: int | None = None,
     step: float = STEP,
     chunk_size: int | None = None,
+    mask: Tensor | None = None,
 ) -> Comparison:
     """Rank models ``{name: model(y) -> x}`` on each item of `y`.
 
@@ -95,6 +96,6 @@ def compare(
         with naming(name):
             responses.append(measure(models[name], y, problem, options))
     problem, responses = corrected(problem, *responses)
-    risks = [assess(response, problem, options, y.dtype) for response in responses]
+    risks = [assess(response, problem, options, y) for response in responses]
     best = torch.stack([raw_estimate(response, problem) for response in responses]).argmin(0)
     return Comparison([names[i] for i in best.tolist()], dict(zip(names, risks, strict=True)))

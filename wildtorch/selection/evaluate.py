@@ -11,13 +11,13 @@ from torch import Tensor
 
 from wildtorch.blackbox.call import Model
 from wildtorch.blackbox.traits import has_strength
-from wildtorch.checks import check_data, check_like
+from wildtorch.checks import check_like, check_masked
 from wildtorch.risk.estimate import estimate
 from wildtorch.risk.risk import Risk
 from wildtorch.selection.compare import check_models, naming
 from wildtorch.selection.select import select
 from wildtorch.selection.selection import Selection
-from wildtorch.tensors import mean, tiny
+from wildtorch.tensors import tiny
 from wildtorch.wild.signs import draw_key
 
 Row = dict[str, Any]
@@ -63,7 +63,7 @@ def judge(model: Model, y: Tensor, seed: int, **options: Any) -> tuple[Risk, Sel
     """Tune a model that has a strength, and just measure one that has none."""
     generator = torch.Generator().manual_seed(seed)
     if not has_strength(model):
-        if options.pop("local", False) or options.pop("gammas", None):
+        if any([options.pop("local", False), options.pop("gammas", None)]):
             raise ValueError("this model has no gamma to choose or to vary")
         return estimate(model, y, generator=generator, **options), None
     with warnings.catch_warnings():  # the risk carries the same notes
@@ -72,11 +72,16 @@ def judge(model: Model, y: Tensor, seed: int, **options: Any) -> tuple[Risk, Sel
     return selection.risk, selection
 
 
-def rows_of(risk: Risk, selection: Selection | None, clean: Tensor | None = None) -> list[Row]:
+def rows_of(
+    risk: Risk, selection: Selection | None, clean: Tensor | None = None, mask: Tensor | None = None
+) -> list[Row]:
     """List each item's figures as plain numbers."""
     columns = {"mse": risk.mse, "bound": risk.bound, "psnr": risk.psnr}
     if clean is not None:
-        truth = mean((risk.denoised - clean).square())
+        errors = (risk.denoised - clean).square()
+        masked = check_masked(errors, mask)[1]
+        truth = (errors if masked is None else errors.masked_fill(masked, torch.nan)).flatten(1)
+        truth = truth.nanmean(1)
         ratio = truth.clamp(min=tiny(truth)).log10() - risk.mse.clamp(min=tiny(truth)).log10()
         columns |= {"true_mse": truth, "true_psnr": risk.psnr - 10 * ratio}
     gammas = [None] * len(risk.mse) if selection is None else selection.gamma.tolist()
@@ -125,13 +130,13 @@ def evaluate(
         parts = batch if isinstance(batch, tuple | list) else [batch]
         if clean and len(parts) < 2:
             raise ValueError("clean=True needs batches of (noisy, clean) pairs")
-        data = check_data(parts[0], "the noisy batch")
+        data = check_masked(parts[0], options.get("mask"))[0]
         y = parts[0].to(device)
         reference = check_like(parts[1], data, "the clean batch").to(device) if clean else None
         seed = int(draw_key(generator, torch.device("cpu")))
         for name, model in models.items():
             with naming(name):
-                found = rows_of(*judge(model, y, seed, **options), reference)
+                found = rows_of(*judge(model, y, seed, **options), reference, options.get("mask"))
             rows += [{"index": seen + i, "model": name, **row} for i, row in enumerate(found)]
         seen += len(y)
     if not rows:

@@ -23,9 +23,10 @@ _CLEAR_GAIN = 0.92
 def _ladder(problem: Problem, gamma: float) -> list[Setting]:
     """List gammas around the best single one, as far as the noise level varies."""
     level = smooth(over_channels(problem.noise.variance), 3).flatten()
+    level = level[level > 0]
     level = level[:: max(1, len(level) // 65536)].sort().values.sqrt()
     low, high = level[len(level) // 20].item(), level[-1 - len(level) // 50].item()
-    typical = math.sqrt(problem.noise.mean_square.item())
+    typical = math.sqrt(problem.noise.mean_square.item() / problem.noise.share.item())
     below = min(9, math.ceil(math.log(high / max(low, high / 64), _RATIO)))
     above = min(4, math.ceil(math.log(max(high / typical, 1.01), _RATIO)))
     return [gamma * _RATIO**k for k in range(-max(below, 1), above + 1)]

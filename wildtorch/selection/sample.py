@@ -75,7 +75,7 @@ def draw_sample(problem: Problem, count: int) -> Sample:
     edges = F.pad(coarse.diff(dim=2).abs(), (0, 0, 0, 1)) + F.pad(coarse.diff(dim=3).abs(), (0, 1))
     detail = F.avg_pool2d(edges, TILE // 4).flatten(1)
     detail = detail / detail.mean(1, keepdim=True).clamp(min=tiny(y))
-    importance = (0.25 + noise.sqrt()) * (0.5 + detail.sqrt())
+    importance = (0.25 + noise.sqrt()) * (0.5 + detail.sqrt()) * torch.where(noise > 0, 1, 0.02)
     stratum = (noise + 0.05).log2().round()
     order = (stratum + detail / (1 + detail)).argsort(dim=1, stable=True)
     running = importance.gather(1, order).cumsum(1)

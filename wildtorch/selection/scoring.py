@@ -56,7 +56,7 @@ def by_sample(box: BlackBox, sample: Sample) -> Scorer:
 
 def by_wild_bound(box: BlackBox, problem: Problem, pilot: Tensor, rho: float) -> Scorer:
     """Score by the paper's bound, with one pilot and the same signs for every candidate."""
-    residual = problem.y - pilot
+    residual = problem.noise.where_counted(problem.y - pilot)
 
     def signs(draw: Tensor, _: Tensor) -> Tensor:
         return make_signs(subkeys(problem.keys, draw), residual.shape[1:], residual.dtype)
@@ -69,6 +69,7 @@ def by_wild_bound(box: BlackBox, problem: Problem, pilot: Tensor, rho: float) ->
             box, fit, take(residual, items), scales, part.draws, signs, items=part.items,
             settings=settings,
         )  # fmt: skip
-        return mean((part.y - fit).square()) + 2 * mean(optimism) - part.noise.mean_square
+        misfit = mean(part.noise.where_counted(part.y - fit).square())
+        return misfit + 2 * mean(optimism) - part.noise.mean_square
 
     return score

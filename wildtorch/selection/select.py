@@ -17,12 +17,14 @@ from wildtorch.risk.assess import assess
 from wildtorch.risk.options import STEP, Options
 from wildtorch.risk.problem import pose
 from wildtorch.risk.risk import Risk
-from wildtorch.risk.step import respond
+from wildtorch.risk.step import Response, respond
+from wildtorch.risk.unchanged import unless_worse
 from wildtorch.selection.choose import choose
-from wildtorch.selection.curves import Gammas, candidates_of, trace
+from wildtorch.selection.curves import Curve, Gammas, candidates_of, trace
 from wildtorch.selection.local import vary_gamma
 from wildtorch.selection.scoring import by_wild_bound
 from wildtorch.selection.selection import Selection
+from wildtorch.selection.ways import ways_of
 from wildtorch.tensors import per_item
 
 _PAPER_RHO = 1.15
@@ -33,6 +35,11 @@ def _with_fixed_rho(risk: Risk, paper_bound: Tensor, rho: float) -> Risk:
     notes = joined(risk.item_warnings, ((Finding.FIXED_RHO.notice(),),) * len(paper_bound))
     bound = paper_bound.maximum(risk.mse)
     return replace(risk, bound=bound, rho=torch.full_like(bound, rho), item_warnings=notes)
+
+
+def _tried(curve: Curve, share: float) -> tuple[dict[str, float], ...]:
+    pairs = zip(curve.settings, curve.scores, strict=True)
+    return tuple(named(setting) | {"score": score / share} for setting, score in pairs)
 
 
 def _check_options(criterion: str, rho: float | None, local: bool, physics: Any) -> None:
@@ -64,6 +71,7 @@ def select(
     step: float = STEP,
     chunk_size: int | None = None,
     batched_gamma: bool | None = None,
+    mask: Tensor | None = None,
 ) -> Selection:
     """Choose a denoiser's strength for each item, from the noisy data alone.
 
@@ -90,7 +98,7 @@ def select(
     batched_gamma
         Whether the model takes a tensor of one gamma per item. Known of our models and of
         deepinv's networks; a model can also declare it by an attribute of this name.
-    sigma, generator, confidence, correlated, physics, peak, draws, step, chunk_size
+    sigma, generator, confidence, correlated, physics, peak, draws, step, chunk_size, mask
         As in `estimate`.
 
     Warns
@@ -102,6 +110,10 @@ def select(
     -----
     Large images are searched on a sample of tiles, after which the model is checked to be local.
     The returned risk is always measured on the whole image.
+
+    The output is ``model(y, gamma)`` unless a warning says otherwise: extreme pixels are kept from
+    the model, a mosaic goes through it as four planes, unequal channels are scaled to the same
+    noise, and the search returns `y` itself where no gamma improves on it.
 
     Examples
     --------
@@ -116,9 +128,10 @@ def select(
     operator = physics_of(model, physics)
     _check_options(criterion, rho, local, operator)
     candidates = candidates_of(gammas)
-    problem = pose(y, options, operator)
+    problem = pose(y, options, operator, shielded=True)
+    share, ways = problem.noise.share, ways_of(problem)
     with black_box(
-        model, y, physics=physics, batched_gamma=batched_gamma, chunk_size=chunk_size
+        model, y, physics=physics, batched_gamma=batched_gamma, chunk_size=chunk_size, ways=ways
     ) as box:
         problem, curves, response = choose(box, problem, candidates)
         if criterion == "bound" or rho is not None:
@@ -139,13 +152,17 @@ def select(
             response, gamma_map, blended = vary_gamma(
                 box, problem, response, gamma.tolist(), candidates
             )
-        risk = assess(response, problem, options, y.dtype)
+        risk = assess(response, problem, options, y)
         if local:
             risk = replace(
                 risk, bound=risk.bound + _BLEND_ALLOWANCE * risk.mse * gamma.new_tensor(blended)
             )
         if rho is not None:
-            risk = _with_fixed_rho(risk, paper(list(range(len(y))), best), scale)
+            risk = _with_fixed_rho(risk, paper(list(range(len(y))), best) / share, scale)
+        elif candidates is None and criterion == "estimate" and operator is None:
+            risk = unless_worse(
+                risk, lambda: assess(Response.of_nothing(problem), problem, options, y)
+            )
         reconstruction = risk.denoised if operator is None else box.reconstruct(problem.y, best)
 
     notes = tuple(curve.notices() for curve in curves)
@@ -157,10 +174,5 @@ def select(
         risk=replace(risk, item_warnings=joined(risk.item_warnings, notes)),
         gamma_map=gamma_map.expand_as(y),
         reconstruction=reconstruction,
-        tried=tuple(
-            tuple(
-                named(s) | {"score": score} for s, score in zip(c.settings, c.scores, strict=True)
-            )
-            for c in curves
-        ),
+        tried=tuple(map(_tried, curves, share.tolist())),
     )

@@ -1,0 +1,134 @@
+"""FITS, with its headers read and made by astropy."""
+
+import itertools
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from wildtorch.io.axes import Axes, ImageError
+from wildtorch.io.metadata import Metadata
+from wildtorch.io.picture import Format, Output, Picture, Sheet, native
+from wildtorch.io.science import axes_of, opened, package, write_pages
+
+_BLOCK = 2880
+_STALE = ("CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX")
+
+
+def _stored(dtype: np.dtype) -> tuple[np.dtype, int]:
+    """Return the type that FITS stores values in, and the zero that goes with it."""
+    if dtype.kind == "f":
+        return np.dtype(f">f{max(4, dtype.itemsize)}"), 0
+    if dtype.itemsize == 1:
+        return np.dtype("u1"), 0 if dtype.kind == "u" else -128
+    return np.dtype(f">i{dtype.itemsize}"), 2 ** (8 * dtype.itemsize - 1) * (dtype.kind == "u")
+
+
+def _flipped(page: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Shift integers by half of their range, between the signed and the unsigned type."""
+    unsigned = page.view(f"u{page.itemsize}")
+    return (unsigned ^ unsigned.dtype.type(1 << 8 * page.itemsize - 1)).view(
+        dtype.newbyteorder("=")
+    )
+
+
+def _sheet(header: Any, axes: Axes, number: int) -> Sheet:
+    bits, slope, zero = header["BITPIX"], header.get("BSCALE", 1), header.get("BZERO", 0)
+    dtype = np.dtype(f"f{-bits // 8}" if bits < 0 else "u1" if bits == 8 else f"i{bits // 8}")
+    shift, other = 0, np.dtype("i1" if bits == 8 else f"u{abs(bits) // 8}")
+    if bits > 0 and slope == 1 and zero == _stored(other)[1]:
+        dtype, shift, zero = other, zero, 0
+    blank = header["BLANK"] + shift if bits > 0 and "BLANK" in header else None
+    return Sheet(axes.page_shape, dtype, None, False, (number,), blank, (slope, zero))
+
+
+def _save(header: Any, dtype: np.dtype, pages: Iterable[np.ndarray], file: BinaryIO) -> None:
+    stored, zero = _stored(dtype)
+    header["BITPIX"] = 8 * stored.itemsize * (-1 if stored.kind == "f" else 1)
+    if zero:
+        header["BSCALE"], header["BZERO"] = 1, zero
+        pages = (_flipped(page, stored) for page in pages)
+    file.write(header.tostring().encode())
+    file.write(bytes(-write_pages(file, pages, stored) % _BLOCK))
+
+
+def _family(unit: Any) -> str:
+    name = re.sub(r"[\d_ .-]", "", unit.name.upper())
+    return "SCI" if name in ("", "PRIMARY", "COMPRESSEDIMAGE") else name
+
+
+class Fits(Format):
+    """The first image, and those named like it. Error maps, flags and tables are copied."""
+
+    def __init__(self, path: Path, kind: str) -> None:
+        super().__init__(kind)
+        fits, self._path = package("astropy.io.fits", kind), path
+        self._units = self.resources.enter_context(
+            fits.open(path, memmap=False, do_not_scale_image_data=True, uint=False)
+        )
+        images = [
+            (number, unit)
+            for number, unit in enumerate(self._units)
+            if unit.is_image and len(unit.shape) >= 2
+        ]
+        if not images:
+            self.resources.close()
+            raise ImageError("it holds no image")
+        self._images = {
+            number: (axes := axes_of(unit.shape, ""), _sheet(unit.header, axes, number))
+            for number, unit in images
+            if _family(unit) == _family(images[0][1])
+        }
+        self._places = [(n, i) for n, (axes, _) in self._images.items() for i in range(axes.pages)]
+        self.sheets = [self._images[number][1] for number, _ in self._places]
+        self.axes = self._images[images[0][0]][0] if len(self._images) == 1 else None
+        others = len(self._units) - len(self._images) - (not self._units[0].shape)
+        self.metadata = Metadata(own=("FITS header", *["other extensions"] * (others > 0)))
+
+    def page(self, index: int) -> np.ndarray:
+        number, place = self._places[index]
+        axes, sheet = self._images[number]
+        where = tuple(map(int, np.unravel_index(place, axes.lead.shape)))
+        page = native(self._units[number].section[(*where, slice(None), slice(None))])[..., None]
+        return _flipped(page, sheet.dtype) if _stored(sheet.dtype)[1] else page
+
+    def _copy(self, number: int, file: BinaryIO) -> None:
+        place = self._units.fileinfo(number)
+        with opened(self._path) as source:
+            source.seek(place["hdrLoc"])
+            for left in range(place["datLoc"] + place["datSpan"] - place["hdrLoc"], 0, -(2**20)):
+                file.write(source.read(min(left, 2**20)))
+
+    def rewrite(self, output: Output, file: BinaryIO) -> list[str]:
+        for number, unit in enumerate(self._units):
+            if number not in self._images:
+                self._copy(number, file)
+                continue
+            (axes, sheet), header = self._images[number], unit.header.copy()
+            pages: Iterable[np.ndarray] = itertools.islice(output.pages, axes.pages)
+            gone = [*_STALE, *["BLANK"] * output.as_float]
+            if output.as_float and _stored(sheet.dtype)[1]:
+                gone += ["BZERO", "BSCALE"]
+            for key in gone:
+                header.remove(key, ignore_missing=True)
+            if output.as_float and sheet.nodata is not None:
+                pages = _blank_as_nan(pages, sheet.nodata)
+            if number and "SIMPLE" in header:  # a compressed image that stood for a primary one
+                header = package("astropy.io.fits", "FITS").ImageHDU(unit.data, header).header
+            _save(header, output.dtype(sheet), pages, file)
+        return []
+
+    @classmethod
+    def write(cls, kind: str, source: Picture, output: Output, file: BinaryIO) -> list[str]:
+        shape = source.stacked().shape
+        lengths = [(f"NAXIS{i + 1}", length) for i, length in enumerate(shape[::-1])]
+        cards = [("SIMPLE", True), ("BITPIX", 8), ("NAXIS", len(shape)), *lengths]
+        header = package("astropy.io.fits", kind).Header(cards)
+        _save(header, output.dtype(source.sheets[0]), output.pages, file)
+        return source.metadata.beyond(())
+
+
+def _blank_as_nan(pages: Iterable[np.ndarray], blank: float) -> Iterable[np.ndarray]:
+    return (np.where(page == blank, np.float32("nan"), page) for page in pages)

@@ -1,0 +1,39 @@
+"""Errors that no denoiser of zero-mean noise removes, and that the estimate may not hold."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from wildtorch.findings import Finding, Findings
+from wildtorch.tensors import mean, per_item, thinned
+
+_STRIPES = 0.06  # of the noise's variance
+_DARK = 2.4  # standard deviations; a Rayleigh law has its mean 1.9 of them above zero
+_DARK_SHARE, _PILE, _NEAR = 0.05, 0.007, 0.35
+
+
+def _striped(y: Tensor, along: int) -> Tensor:
+    """Tell, (N,), if the two halves of each line agree on how it stands out from its neighbours."""
+    signs = y.mean(1).diff(n=2, dim=3 - along).sign_()
+    first, second = (half.mean(along) for half in signs.chunk(2, along))
+    chance = 3 / (signs.shape[along] * math.sqrt(first.shape[1]))
+    return math.pi / 2 * mean(first * second) > _STRIPES + 6 * chance
+
+
+def _rician(y: Tensor, pilot: Tensor, variance: Tensor) -> Tensor:
+    """Tell, (N,), if dark areas crowd towards zero, yet are neither clipped there nor counts."""
+    least = y.amin((1, 2, 3), keepdim=True)
+    y, pilot, variance = (thinned(x) for x in (y, pilot, variance))
+    dark = mean(((pilot - least).square() < _DARK**2 * variance).to(y.dtype))
+    near = _NEAR * mean(variance).sqrt()
+    gap = (y - least).masked_fill_(y == least, torch.inf).flatten(1).amin(1)
+    pile = mean((y == least).to(y.dtype)) - 1 / y.shape[1:].numel()
+    at_zero = (least.abs() < per_item(near, least)).flatten()
+    return (dark > _DARK_SHARE) & (pile < _PILE * dark) & (gap < near) & at_zero
+
+
+def artefacts(y: Tensor, pilot: Tensor, variance: Tensor) -> Findings:
+    """Look for them in pictures (N, C, H, W)."""
+    rician = _rician(y, pilot, variance) & (y.shape[1] == 1)
+    return {Finding.STRIPES: _striped(y, 1) | _striped(y, 2), Finding.RICIAN: rician}

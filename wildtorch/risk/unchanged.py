@@ -1,0 +1,42 @@
+"""Doing nothing, as a candidate."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from torch import Tensor
+
+from wildtorch.findings import Finding
+from wildtorch.risk.risk import Risk
+from wildtorch.tensors import flags, per_item, tiny
+
+
+def unless_worse(risk: Risk, idle: Callable[[], Risk]) -> Risk:
+    """Put the input in the place of each output that is estimated to be worse than it.
+
+    `idle` gives the risk of doing nothing, whose MSE is the noise's energy.
+    """
+    worse = risk.mse > risk.noise_var
+    if not any(chosen := flags(worse)):
+        return risk
+    nothing, least = idle(), tiny(risk.mse)
+    scale = risk.noise_var / nothing.mse.clamp(min=least)
+    gain = 10 * (risk.mse.clamp(min=least).log10() - risk.noise_var.clamp(min=least).log10())
+
+    def either(new: Tensor, old: Tensor) -> Tensor:
+        return new.where(per_item(worse, old), old)
+
+    notes = list(risk.item_warnings)
+    for item, noisy in enumerate(flags(risk.noise_var > 0)):
+        if chosen[item] and noisy:
+            harmful = (note for note in notes[item] if note.code == Finding.HARMFUL.code)
+            notes[item] = (*nothing.item_warnings[item], *harmful, Finding.UNCHANGED.notice())
+    return replace(
+        risk,
+        mse=either(risk.noise_var, risk.mse),
+        bound=either((scale * nothing.bound).maximum(risk.noise_var), risk.bound),
+        psnr=either(risk.psnr + gain, risk.psnr),
+        rho=either(nothing.rho, risk.rho),
+        denoised=either(nothing.denoised, risk.denoised),
+        error_map=either(nothing.error_map * per_item(scale, risk.error_map), risk.error_map),
+        item_warnings=tuple(notes),
+    )

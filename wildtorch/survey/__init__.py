@@ -1,0 +1,1 @@
+"""What a picture holds besides scene and noise: blanks, extreme pixels, a mosaic."""
