@@ -27,7 +27,7 @@ def test_the_map_finds_a_band():
 
 
 def test_correlation_is_detected_and_can_be_forced():
-    white, x = noisy(128)
+    white, x = noisy(256)
     blurred = wt.simulate.correlated(x, 0.1)
     assert describe_noise(blurred).mean_square.item() == pytest.approx(0.01, rel=0.25)
     assert describe_noise(blurred, correlated=False).correlation == 0
@@ -55,8 +55,8 @@ def test_noise_far_coarser_than_a_block_is_read():
 
 
 def test_noise_shared_by_the_colours_is_found():
-    x = picture(128, colour=True)
-    noise = describe_noise(x + 0.1 * torch.randn(1, 1, 128, 128))
+    x = picture(256, colour=True)
+    noise = describe_noise(x + 0.1 * torch.randn(1, 1, 256, 256))
     assert noise.mean_square.item() == pytest.approx(0.01, rel=0.15)
     assert noise.spectrum[0, 0].mean() > 10 * noise.spectrum[0, 1:].mean()
 

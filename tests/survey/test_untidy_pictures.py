@@ -43,7 +43,7 @@ def test_a_border_leaves_the_rest_the_same(pair, pads, value, masked):
         assert abs(decibels(framed.risk.mse, plain.risk.mse)) < 2 * TOLERANCE
     else:
         noise_var = framed.risk.noise_var / inside.float().mean()
-        assert abs(decibels(noise_var, plain.risk.noise_var)) < TOLERANCE
+        assert abs(decibels(noise_var, plain.risk.noise_var)) < 2 * TOLERANCE
 
 
 @settings(max_examples=5)

@@ -306,18 +306,19 @@ def mri(scenes: Scenes, side: int, rng: Rng) -> Example:
 
 def resampled(scenes: Scenes, side: int, rng: Rng) -> Example:
     """Noise that was blurred, binned, mottled or shared among the colours."""
-    x = _at_times_grey(scenes.draw("any", side, rng, soft=0.3), 0.5, rng)
-    kind, noise = rng.random(), torch.randn(len(x), side + 16, side + 16)
-    if kind < 0.12:
+    kind = rng.random()
+    x = _at_times_grey(scenes.draw("any", side, rng, soft=0.2), 0.5 * (kind < 0.72), rng)
+    noise = torch.randn(len(x), side + 16, side + 16)
+    if kind < 0.1:
         size = log_uniform(rng, 2, 24)
         mottle = torch.cat([field(rng, size, rng.uniform(1, 4), side=side + 16) for _ in x])
         noise = blurred(noise, rng.uniform(0.2, 0.8)) + log_uniform(rng, 0.15, 0.8) * mottle
-    elif kind < 0.7 or (kind >= 0.85 and len(x) == 1):
+    elif kind < 0.62:
         noise = blurred(noise, log_uniform(rng, 0.4, 2.6)) + 0.05 * (rng.random() < 0.15) * noise
-    elif kind < 0.85:
+    elif kind < 0.72:
         noise = F.avg_pool2d(noise, int(rng.integers(2, 5)), 1)
-    if kind >= 0.85 or rng.random() < 0.15:
-        noise = noise.mean(0, keepdim=True).lerp(noise, rng.uniform(0.01, 0.7))
+    if kind >= 0.72 or rng.random() < 0.15:
+        noise = noise.mean(0, keepdim=True).lerp(noise, 0.7 * rng.random() ** 3)
     sigma = _strength(rng) * _levels(x, rng, 0.15)
     noise = sigma * unit(noise[None, :, 6 : 6 + side, 6 : 6 + side])[0]
     return Example(x + noise, x, noise, sigma.square())

@@ -24,7 +24,6 @@ from wildtorch.tensors import between, mean, over_channels, per_item, tiny
 
 _HEAVILY_CLIPPED = 0.08  # of the pixels
 _BIAS_DOUBT = 0.85  # of the squared bias of clipping
-_PILOT_CAUTION = 1.5  # times its own doubt: it is the readier to take grain for noise
 _TAIL_SLACK = 10  # how many times less sure an optimism is where the variance is all tails
 
 
@@ -67,7 +66,7 @@ def _read_tile(y: Tensor, correlated: bool | None) -> tuple[_Maps, _Means]:
     # By Bayes, the expected square of the noise is that of the residual plus the pilot's error.
     energy = over_channels((residual - bias).square()) + broad.error
     broad_doubt = broad.doubt * mean(broad.error)
-    both = fine.doubt.hypot(_PILOT_CAUTION * broad_doubt).clamp(min=tiny(y))
+    both = fine.doubt.hypot(broad_doubt).clamp(min=tiny(y))
     # The two errors are partly the same, so the surer reading gets more than its inverse variance.
     share = degree + (1 - degree) * (fine.doubt / both) ** 4
     energy, doubt = (
@@ -124,6 +123,7 @@ def blind_noise(y: Tensor, correlated: bool | None) -> Noise:
         outlying=means.outliers / mean_square.clamp(min=tiny(y)),
         clipped=means.clipped,
         anchored=share,
+        error_share=mean(error) / mean_square.clamp(min=tiny(y)),
         findings=findings | {Finding.CLIPPED: means.clipped > _HEAVILY_CLIPPED},
         bias=bias,
         spectrum=spectrum.view(len(y), -1, len(KNOTS), len(KNOTS)),

@@ -28,6 +28,7 @@ class Noise:
     outlying: Tensor  # the share of `mean_square` that far outliers hold
     clipped: Tensor  # the share of the entries
     anchored: Tensor  # (B,): how far `energy` rests on the pilot's own error
+    error_share: Tensor  # (B,): that error, as a share of `mean_square`
     findings: Findings = field(default_factory=dict)
     counted: Tensor | None = None  # the entries that count; the others have no noise. None is all
 
@@ -44,7 +45,7 @@ class Noise:
         sampling = 2 * mean(variance.square()) / (variance.numel() // len(variance))
         slack = relative_doubt * torch.ones_like(total)
         doubt, no = (sampling + (slack * total).square()).sqrt(), torch.zeros_like(total)
-        return cls(variance, variance, total, doubt, slack, no, no, no, no, no)
+        return cls(variance, variance, total, doubt, slack, no, no, no, no, no, no)
 
     @property
     def share(self) -> Tensor:

@@ -7,12 +7,12 @@ survives. None is needed: its neighbours show how far off such a pixel is.
 from torch import Tensor
 
 from wildtorch.noise.pilot_network import Reading
-from wildtorch.tensors import between, box_mean, mean, off_median, per_item, tiny
+from wildtorch.tensors import between, box_mean, mean, off_median, per_item
 
 _WINDOW = 9
 _STANDS_OUT = 5.0  # mean absolute deviations from the median, which texture raises
-_DEVIATIONS = (5.0, 3.0)  # of the pilot's residual, under light tails and under heavy ones
-_HEAVY = 0.25  # of the variance
+_DEVIATIONS = (5.0, 3.0)  # of the pilot's residual: under light or skewed tails, and heavy ones
+_TELLING, _HEAVY = 4.0, 5e-4  # tails are heavy if that share lies so far out on either side
 
 
 def outliers_of(y: Tensor, residual: Tensor, reading: Reading) -> Tensor:
@@ -21,9 +21,8 @@ def outliers_of(y: Tensor, residual: Tensor, reading: Reading) -> Tensor:
     The pilot must take it for noise. Its residual would not do for the size, since it keeps a
     part of every outlier.
     """
-    off, square = off_median(y), residual.square()
-    tails = mean(reading.tail * square)
-    heavy = (tails / (tails + mean(reading.level)).clamp(min=tiny(y)) / _HEAVY).clamp(max=1)
-    limit = per_item(between(_DEVIATIONS, heavy.square()).square(), y)
-    stands_out = off.abs() > _STANDS_OUT * box_mean(off.abs(), _WINDOW, (-2, -1))
-    return off * (stands_out & (square > limit * (reading.level + reading.error)))
+    off, far = off_median(y), residual.abs() / (reading.level + reading.error).sqrt()
+    off *= off.abs() > _STANDS_OUT * box_mean(off.abs(), _WINDOW, (-2, -1))
+    above, below = (mean(((far > _TELLING) & side).to(y.dtype)) for side in (off > 0, off < 0))
+    heavy = (above.minimum(below) / _HEAVY).clamp(max=1)
+    return off * (far > per_item(between(_DEVIATIONS, heavy), y))

@@ -25,7 +25,7 @@ def _findings(problem: Problem, raw: Tensor, mse: Tensor, spread: Tensor) -> Fin
     noise = problem.noise
     noisy = noise.mean_square > 0
     few = noisy & (noise.share * (problem.y.numel() // len(problem.y)) < _FEW_ENTRIES)
-    rough = noisy & ~few & (spread > calibration.WARNING_SPREAD * mse)
+    rough = noisy & ~few & (spread > between(calibration.WARNING_SPREAD, noise.correlation) * mse)
     weak = (
         noisy & ~few & (noise.doubt > between(_WEAK_DOUBT, noise.correlation) * noise.mean_square)
     )

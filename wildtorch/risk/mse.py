@@ -25,9 +25,16 @@ def _pilot_form(fit: Tensor, noise: Noise) -> Tensor | None:
     return over_channels(noise.where_counted(fit - noise.pilot).square_()) + noise.pilot_error
 
 
-def trust(noise: Noise) -> Tensor:
-    """Return the weight, (B,), of the wild form."""
-    return 1 - noise.anchored * noise.correlation * (1 - calibration.TRUST)
+def trust(noise: Noise, *, searching: bool = False) -> Tensor:
+    """Return the weight, (B,), of the wild form.
+
+    Its error grows with the noise, but changes little from one gamma to the next. So a search
+    leans on it further, the more of the noise the pilot leaves.
+    """
+    least = torch.full_like(noise.error_share, calibration.TRUST)
+    if searching:
+        least = least.maximum(1 - 1 / (1 + calibration.SEARCH_TRUST * noise.error_share))
+    return 1 - noise.anchored * noise.correlation * (1 - least)
 
 
 class Forms(NamedTuple):
@@ -38,22 +45,30 @@ class Forms(NamedTuple):
     local: Tensor  # the two, weighed
 
     @classmethod
-    def of(cls, fit: Tensor, optimism: Tensor, problem: Problem) -> "Forms":
+    def of(
+        cls, fit: Tensor, optimism: Tensor, problem: Problem, *, searching: bool = False
+    ) -> "Forms":
         """Map the risk of a fit."""
         wild, steady = _wild_form(fit, optimism, problem), _pilot_form(fit, problem.noise)
         if steady is None:
             return cls(wild, None, wild)
-        return cls(wild, steady, steady.lerp(wild, per_item(trust(problem.noise), wild)))
+        weight = trust(problem.noise, searching=searching)
+        return cls(wild, steady, steady.lerp(wild, per_item(weight, wild)))
 
 
-def local_risk(response: Response, problem: Problem) -> Tensor:
-    """Return the map whose mean estimates the MSE."""
-    return Forms.of(response.fit, response.optimism, problem).local
+def local_score(response: Response, problem: Problem) -> Tensor:
+    """Return the map whose mean ranks the settings of one model."""
+    return Forms.of(response.fit, response.optimism, problem, searching=True).local
+
+
+def score_of(response: Response, problem: Problem) -> Tensor:
+    """Return that mean, (B,)."""
+    return mean(local_score(response, problem))
 
 
 def raw_estimate(response: Response, problem: Problem) -> Tensor:
     """Return the estimate, (B,), before any floor; it can be negative."""
-    return mean(local_risk(response, problem))
+    return mean(Forms.of(response.fit, response.optimism, problem).local)
 
 
 def least_possible(optimism: Tensor, passed: Tensor, total: Tensor) -> Tensor:

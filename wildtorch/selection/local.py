@@ -9,7 +9,7 @@ from wildtorch.blackbox.box import BlackBox
 from wildtorch.blackbox.call import Setting, leading, named
 from wildtorch.checks import finite
 from wildtorch.risk.error_map import smooth
-from wildtorch.risk.mse import local_risk, raw_estimate
+from wildtorch.risk.mse import local_score, raw_estimate
 from wildtorch.risk.problem import Problem
 from wildtorch.risk.step import Response, respond
 from wildtorch.tensors import any_true, over_channels, tiny
@@ -42,7 +42,7 @@ def _blend(box: BlackBox, problem: Problem, candidates: list[Setting]) -> tuple[
         chosen_by = respond(box, problem, [setting])
         if any_true(~finite(chosen_by.optimism)):
             continue
-        log_weight = -smooth(local_risk(chosen_by, problem), _CELLS) / temperature
+        log_weight = -smooth(local_score(chosen_by, problem), _CELLS) / temperature
         log_total = torch.logaddexp(log_total, log_weight)
         share = (log_weight - log_total).exp()
         # Fresh signs score the blend: those that chose the weights would flatter it.

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from wildtorch.blackbox.box import BlackBox
 from wildtorch.blackbox.call import Setting
-from wildtorch.risk.mse import local_risk, raw_estimate
+from wildtorch.risk.mse import local_score, score_of
 from wildtorch.risk.problem import Problem
 from wildtorch.risk.step import Response, respond
 from wildtorch.selection.sample import Sample
@@ -28,7 +28,7 @@ class ByEstimate:
     def __call__(self, items: list[int], settings: list[Setting]) -> Tensor:
         part = self._problem.take(items)
         response = respond(self._box, part, settings)
-        scores = raw_estimate(response, part)
+        scores = score_of(response, part)
         for row, (item, score) in enumerate(zip(items, scores.tolist(), strict=True)):
             if score < self._kept.get(item, (math.inf,))[0]:
                 self._kept[item] = (score, settings[row], response.row(row))
@@ -49,7 +49,7 @@ def by_sample(box: BlackBox, sample: Sample) -> Scorer:
     def score(items: list[int], settings: list[Setting]) -> Tensor:
         part = sample.problem.take(sample.rows_of(items))
         repeated = [setting for setting in settings for _ in range(sample.weights.shape[1])]
-        return sample.average(local_risk(respond(box, part, repeated), part), items)
+        return sample.average(local_score(respond(box, part, repeated), part), items)
 
     return score
 

@@ -14,6 +14,7 @@ from wildtorch.blackbox.physics import physics_of
 from wildtorch.checks import Sigma, check_positive
 from wildtorch.findings import Finding, flattened, joined
 from wildtorch.risk.assess import assess
+from wildtorch.risk.mse import raw_estimate, score_of
 from wildtorch.risk.options import STEP, Options
 from wildtorch.risk.problem import pose
 from wildtorch.risk.risk import Risk
@@ -37,9 +38,9 @@ def _with_fixed_rho(risk: Risk, paper_bound: Tensor, rho: float) -> Risk:
     return replace(risk, bound=bound, rho=torch.full_like(bound, rho), item_warnings=notes)
 
 
-def _tried(curve: Curve, share: float) -> tuple[dict[str, float], ...]:
+def _tried(curve: Curve, shift: float, share: float) -> tuple[dict[str, float], ...]:
     pairs = zip(curve.settings, curve.scores, strict=True)
-    return tuple(named(setting) | {"score": score / share} for setting, score in pairs)
+    return tuple(named(setting) | {"score": (score + shift) / share} for setting, score in pairs)
 
 
 def _check_options(criterion: str, rho: float | None, local: bool, physics: Any) -> None:
@@ -134,10 +135,12 @@ def select(
         model, y, physics=physics, batched_gamma=batched_gamma, chunk_size=chunk_size, ways=ways
     ) as box:
         problem, curves, response = choose(box, problem, candidates)
+        shift = raw_estimate(response, problem) - score_of(response, problem)
         if criterion == "bound" or rho is not None:
             scale = _PAPER_RHO if rho is None else float(rho)
             paper = by_wild_bound(box, problem, response.fit if pilot is None else pilot, scale)
         if criterion == "bound":
+            shift = torch.zeros_like(shift)
             curves = trace(paper, problem.noise.mean_square.tolist(), candidates)
             response = respond(box, problem, [curve.best for curve in curves])
         require_finite(response.optimism)
@@ -174,5 +177,5 @@ def select(
         risk=replace(risk, item_warnings=joined(risk.item_warnings, notes)),
         gamma_map=gamma_map.expand_as(y),
         reconstruction=reconstruction,
-        tried=tuple(map(_tried, curves, share.tolist())),
+        tried=tuple(map(_tried, curves, *torch.stack([shift, share]).tolist())),
     )
