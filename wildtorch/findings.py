@@ -111,7 +111,7 @@ class Finding(Enum):
     )
 
     ROUNDING = (
-        "rounding to {kind} costs {loss} dB, which the figures leave out; pass --float to avoid it"
+        "rounding to {kind} costs over 0.5 dB, which the figures leave out; --float avoids that"
     )
     METADATA_LOST = "the {kind} output does not hold the input's {what}"
     ALPHA_KEPT = "the file calls a noisy channel alpha, so that channel is copied and not denoised"

@@ -1,4 +1,3 @@
-import importlib
 import json
 import shutil
 import sys
@@ -13,6 +12,7 @@ from astropy.io import fits
 from PIL import Image
 
 from tests.helpers import decibels, lettering, mosaic, picture
+from wildtorch.cli.pages import Pages
 
 RNG = np.random.default_rng
 STORED = Path(__file__).parents[1] / "stored"
@@ -172,19 +172,30 @@ def test_figures_are_in_a_files_true_units(run):
 def test_a_stack_is_never_held_whole(run, suffix):
     stack = np.zeros((60, 16, 16, 1)).repeat(16, 2)[..., 0]
     {".tif": tifffile.imwrite, ".npy": np.save, ".fits": fits.writeto}[suffix](f"in{suffix}", stack)
-    pages, module = [], importlib.import_module("wildtorch.cli.denoise")._Pages
+    pages = []
 
     def copy(self, index, *_):
         pages.append(tracemalloc.get_traced_memory()[0])
         return self._source.page(index)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(module, "_page", copy)
+        patch.setattr(Pages, "_page", copy)
         tracemalloc.start()
         assert run(f"denoise in{suffix} -o out{suffix} --per-page --json").code == 0
         tracemalloc.stop()
     assert len(pages) == 60
     assert pages[-1] - pages[5] < stack.nbytes / 10
+
+
+@pytest.mark.parametrize("options", [{"imagej": True}, {"compression": "zlib"}, {"metadata": None}])
+def test_a_stack_that_is_cut_short_leaves_no_output(run, options):
+    stack = with_noise(np.stack([scene(32)] * 5), 0.1).astype("f4")
+    tifffile.imwrite("in.tif", stack, truncate="imagej" in options, **options)
+    Path("in.tif").write_bytes(Path("in.tif").read_bytes()[:-3000])
+    done = run("denoise in.tif -o out/in.tif --per-page --model tikhonov")
+    assert done.code == 1
+    assert "in.tif: damaged or truncated TIFF" in done.err
+    assert not list(Path("out").glob("*"))
 
 
 def test_a_changed_model_file_is_noticed(run, monkeypatch):

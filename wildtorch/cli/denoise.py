@@ -2,15 +2,14 @@
 
 import argparse
 import os
-from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
 from tqdm import tqdm
 
-from wildtorch.cli.judge import Judge, Judged, ModelError, check_page
+from wildtorch.cli.judge import Judge, ModelError, check_page
 from wildtorch.cli.ledger import Entry, digest
 from wildtorch.cli.output import complain, figure, json_line, label, say, say_warnings, table
+from wildtorch.cli.pages import Pages
 from wildtorch.cli.paths import (
     Targets,
     check_figure_path,
@@ -18,12 +17,9 @@ from wildtorch.cli.paths import (
     distinct_names,
     extended,
     find_inputs,
-    render,
 )
 from wildtorch.cli.ranks import joined
-from wildtorch.cli.rows import add_warnings, figures, row_of
-from wildtorch.cli.stacks import Plan, plans
-from wildtorch.cli.storing import store
+from wildtorch.cli.rows import add_warnings
 from wildtorch.findings import Finding
 from wildtorch.io.atomic import atomic, write_bytes
 from wildtorch.io.files import (
@@ -35,51 +31,12 @@ from wildtorch.io.files import (
     suffix_of,
     write_picture,
 )
-from wildtorch.io.picture import Output, Sheet, is_noisy
+from wildtorch.io.picture import Output
 from wildtorch.models.specs import file_behind
 from wildtorch.selection.evaluate import Row
 
 _OPTIONS = ["model", "local", "sigma", "confidence", "peak", "correlated", "seed"]
 _OPTIONS += ["axes", "as_float", "per_page"]
-
-
-class _Pages:
-    """The pages of one file, denoised as the writer asks for them."""
-
-    def __init__(self, source: Opened, judge: Judge, reports: list[Path | None]) -> None:
-        self._source, self._judge, self._reports = source, judge, reports
-        self.rows: list[Row] = []
-        self.drawn: dict[Path, bytes] = {}
-
-    def denoised(self, as_float: bool) -> Iterator[np.ndarray]:
-        """Yield each new page, and keep its row and its report."""
-        args = self._judge.args
-        pooled = {} if args.per_page or args.local else plans(self._source, self._judge)
-        for index, sheet in enumerate(self._source.picture.sheets):
-            yield self._page(index, sheet, pooled.get(sheet), as_float)
-
-    def _page(self, index: int, sheet: Sheet, plan: Plan | None, as_float: bool) -> np.ndarray:
-        judge, noisy = self._judge, self._source.page(index)
-        with np.errstate(over="ignore"):
-            page = noisy.astype(np.float32 if as_float else noisy.dtype, order="C")
-        if plan is None or not plan.parts[0].fits(noisy):
-            parts = judge.parts(noisy, sheet)
-            plan = Plan(parts, [None] * len(parts))
-        place = {"file": str(self._source.path), "page": index, "pages": len(self._reports)}
-        found: list[Row] = []
-        for part, strength in zip(plan.parts, plan.strengths, strict=True):
-            judged = judge(noisy, sheet, part, local=judge.args.local, strength=strength)
-            judged = store(judged, sheet, page)
-            found.append(figures(judged, sheet))
-            noisiest = max(found, key=lambda own: own["sigma"]) is found[-1]
-            if (report := self._reports[index]) and noisiest:
-                title = label(place) + f", {part.name}" * (len(plan.parts) > 1)
-                self.drawn[report] = _report(judged, report, title, abs(found[-1]["scale"]))
-            del judged
-        self.rows.append(place | row_of(found, sheet, judge))
-        if sheet.alpha is not None and is_noisy(noisy[..., sheet.alpha]):
-            add_warnings(self.rows[-1], [Finding.ALPHA_KEPT.notice()])
-        return page
 
 
 class _Run:
@@ -133,7 +90,7 @@ class _Run:
         reports = [self._report_path(source.path, page, count) for page in range(count)]
         for path in filter(None, reports):
             self.targets.claim(path, ours=ours)
-        pages = _Pages(source, self.judge, reports)
+        pages = Pages(source, self.judge, reports)
         as_float = self.args.as_float or needs_floats(picture, kind)
         with atomic(target) as file:
             output = Output(pages.denoised(as_float), as_float)
@@ -164,13 +121,6 @@ class _Run:
     def _report_is_done(self, source: Path, row: Row) -> bool:
         report = self._report_path(source, row["page"], row["pages"])
         return report is None or report.exists()
-
-
-def _report(judged: Judged, path: Path, title: str, scale: float) -> bytes:
-    from wildtorch.plots import report_figure
-
-    drawn = report_figure(judged.y, judged.risk, judged.selection, title=title, scale=scale)
-    return render(drawn, path)
 
 
 def _show(rows: list[Row], confidence: float) -> None:

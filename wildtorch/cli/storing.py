@@ -60,7 +60,7 @@ def store(judged: Judged, sheet: Sheet, page: np.ndarray) -> Judged:
         planes.append(new)
     loss = 10 * math.log10(1 + cost / max(risk.mse.item() * units.scale**2, np.finfo(float).tiny))
     if loss > _COSTLY and page.dtype != np.float32:
-        notice = Finding.ROUNDING.notice(kind=page.dtype.name, loss=f"{loss:.1f}")
+        notice = Finding.ROUNDING.notice(kind=page.dtype.name)
         judged = replace(judged, notices=(*judged.notices, notice))
     if (judged := judged.unless_worse(cost)).unchanged:
         return judged

@@ -89,8 +89,20 @@ class Tiff(Format):
                 shape = self.sheets[0].shape
                 as_stored = shape == axes.page_shape
                 self.axes = axes if as_stored else Axes(lead.shape + shape, lead.letters + "YXS")
+        self._require_every_page()
         first = self._directory(self._places[0][0])
         self.metadata = tiff_tags.metadata_of(self._path, file, first, Colours(first))
+
+    def _require_every_page(self) -> None:
+        """Refuse a file that is cut short, of which tifffile gives the pages that are left."""
+        file, found = self._file, len(self._places)
+        file.filehandle.seek(file.pages.next_page_offset)
+        goes_on = not self._run and any(file.filehandle.read(file.tiff.offsetsize))
+        if (
+            goes_on
+            or found < (file.imagej_metadata or {}).get("images", 0) // self.sheets[0].shape[2]
+        ):
+            raise EOFError(f"it ends after {found} page(s)")
 
     def _list_directories(self, whole: list[Any]) -> None:
         channels = {}
@@ -140,13 +152,9 @@ class Tiff(Format):
 
         def stored(page: np.ndarray) -> np.ndarray:
             page = colours.flipped(page)
-            return (
-                np.moveaxis(page, 2, 0)
-                if separate
-                else page[..., 0]
-                if page.shape[2] == 1
-                else page
-            )
+            if page.shape[2] == 1:
+                return page[..., 0]
+            return np.moveaxis(page, 2, 0) if separate else page
 
         reshaped = colours.converted or _orientation(tags) > 4
         arrays: Any = map(stored, itertools.chain([first], itertools.islice(pages, count - 1)))
@@ -220,6 +228,5 @@ class Tiff(Format):
                 )
                 options = {}
         tiff_tags.append_directories(exif, file)
-        return metadata.beyond(
-            ["icc_profile", "xmp", "text", *["dpi"] * bool(dpi), *["exif"] * (not big)]
-        )
+        held = {"icc_profile": True, "xmp": True, "text": True, "dpi": dpi, "exif": exif}
+        return metadata.beyond([field for field, kept in held.items() if kept])

@@ -35,11 +35,10 @@ def _equalising(y: Tensor, variance: Tensor) -> Way:
 
 def ways_of(problem: Problem) -> list[Way | None]:
     """List each item's way; the list is empty if all go through as they are."""
-    return [
-        _by_planes
-        if layout is Layout.MOSAIC
-        else _equalising(problem.y[item], problem.noise.variance[item])
-        if layout is Layout.CHANNELS
-        else None
-        for item, layout in enumerate(problem.layouts)
-    ]
+    ways: list[Way | None] = []
+    for item, layout in enumerate(problem.layouts):
+        if layout is Layout.CHANNELS:
+            ways.append(_equalising(problem.y[item], problem.noise.variance[item]))
+        else:
+            ways.append(_by_planes if layout is Layout.MOSAIC else None)
+    return ways
