@@ -24,6 +24,18 @@ def test_very_heavy_tails_are_noise_and_not_extreme():
     assert survey(y).extreme is None
 
 
+@pytest.mark.parametrize("kind", ["hot", "bar", "dead"])
+def test_pixels_that_a_gap_parts_from_the_range_are_extreme(kind):
+    y = noisy(128)[0]
+    marks = torch.zeros_like(y, dtype=torch.bool)
+    marks[..., 100:103, 20:70] = kind == "bar"
+    marks[..., 5::30, 7::30] = kind != "bar"
+    new = {"hot": 2.2 + y / 4, "bar": torch.full_like(y, 2.2), "dead": y / 4 - 1.4}[kind]
+    extreme = survey(new.where(marks, y)).extreme
+    assert extreme[marks].all()
+    assert extreme.sum() <= marks.sum() + 2
+
+
 @pytest.mark.parametrize("width", [1, 3, 40])
 def test_a_border_of_any_width_is_flat(width):
     y = torch.nn.functional.pad(noisy(64, colour=True)[0], [width] * 4, value=1.0)

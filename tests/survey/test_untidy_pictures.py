@@ -47,7 +47,7 @@ def test_a_border_leaves_the_rest_the_same(pair, pads, value, masked):
 
 
 @settings(max_examples=5)
-@given(pairs(), st.integers(1, 30), st.sampled_from([12.0, 1e3, -1e9]))
+@given(pairs(), st.integers(1, 30), st.sampled_from([2.5, 1e3, -1e9]))
 def test_hot_pixels_leave_the_rest_the_same(pair, count, value):
     y, x = pair
     hot = torch.zeros_like(y, dtype=torch.bool)

@@ -8,10 +8,13 @@ from wildtorch.tensors import central, off_median, per_item, quantiles, thinned
 
 _BULK = 0.05  # the share of the values at either end that may be extreme
 _BLOCK = 16  # whatever fills half of such a block is scene, however bright
-_FRINGE, _FAR, _PLAINLY_FAR = 0.25, 2, 4  # times the range
 _LEAST_BLOCK_SHARE = 0.5
+_FRINGE, _APART, _FAR, _PLAINLY_FAR = 0.25, 0.6, 2, 4  # times the range
+_LEAST_RANGE = 6  # typical jumps; low counts have hardly any range
+_MOSTLY, _SEVERAL, _ONE_SIDED = 0.7, 4, 3
 # Heavy-tailed noise throws pixels far too, but to both sides and with many lesser ones before.
-_RANK, _BEYOND_OTHER_SIDE, _BEYOND_ANY_NOISE = 10, 10, 400
+_RANK, _BEYOND_OTHER_SIDE = 10, 10
+_LIGHT_TAILS, _BEYOND_ANY_NOISE = 120, 400  # reaches, in typical jumps
 
 
 def _usual_range(y: Tensor) -> tuple[Tensor, Tensor]:
@@ -30,14 +33,33 @@ def _reach_of_noise(y: Tensor) -> tuple[Tensor, Tensor]:
     return typical, (_BEYOND_OTHER_SIDE * opposite).minimum(_BEYOND_ANY_NOISE * typical[:, None])
 
 
+def _apart(excess: Tensor, furthest: Tensor, no_noise: Tensor) -> Tensor:
+    """Tell, (B, 2), if a gap parts the furthest pixels from the others.
+
+    Several of one value are neither scene nor noise. Lone ones are no scene, and count if
+    `no_noise` says that the noise's tails do not reach them.
+    """
+    share = excess / furthest[:, :, None, None]
+    beyond = (share > 0.5).to(share.dtype)
+    lone = beyond * (F.avg_pool2d(beyond, 3, 1, 1, divisor_override=1) == 1)
+    count, before, lone, piled = (x.sum((2, 3)) for x in (beyond, share > 1 / 3, lone, share == 1))
+    several = (count >= _SEVERAL) & (_MOSTLY * before < count)
+    one_sided = (furthest > _ONE_SIDED * furthest.flip(1)) & (before < 2 * count)
+    alone = (several | one_sided) & (lone > _MOSTLY * count) & no_noise
+    return alone | (several & (piled > _MOSTLY * count))
+
+
 def extreme_pixels(y: Tensor, scene: Tensor) -> Tensor:
     """Mark them, (B, 1, H, W). `scene` is `y` with NaN for all that must not set the range."""
     low, high = _usual_range(scene)
     typical, reach = _reach_of_noise(scene)
-    span = (high - low).maximum(typical)
+    span = (high - low).maximum(_LEAST_RANGE * typical)[:, None]
     excess = torch.cat([per_item(low, y) - y.amin(1, True), y.amax(1, True) - per_item(high, y)], 1)
     furthest = excess.nan_to_num_(0).amax((2, 3))
-    plain = (furthest > reach.maximum(_PLAINLY_FAR * span[:, None])) & (span[:, None] > 0)
-    excess = excess.masked_fill_(~plain[:, :, None, None], 0).amax(1, True) / per_item(span, y)
-    far = F.max_pool2d((excess > _FAR).to(y.dtype), 3, 1, 1) > 0
-    return far & (excess > _FRINGE)
+    plain = furthest > reach.maximum(_PLAINLY_FAR * span)
+    no_noise = (furthest > reach) | (reach < _LIGHT_TAILS * typical[:, None])
+    apart = _apart(excess, furthest, no_noise) & (furthest > _APART * span)
+    limit = (furthest / 2).minimum(_FAR * span).where((plain | apart) & (span > 0), torch.inf)
+    far = (excess > limit[:, :, None, None]).to(y.dtype)
+    fringe = excess > _FRINGE * span[:, :, None, None]
+    return (fringe & (F.max_pool2d(far, 3, 1, 1) > 0)).any(1, keepdim=True)
