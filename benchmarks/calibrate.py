@@ -36,7 +36,7 @@ from wildtorch import calibration
 from wildtorch.risk.estimate import measure
 from wildtorch.risk.mse import Forms
 from wildtorch.risk.options import Options
-from wildtorch.risk.problem import pose
+from wildtorch.risk.pose import pose
 from wildtorch.risk.spread import quantile, spread_of
 from wildtorch.tensors import mean
 

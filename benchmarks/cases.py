@@ -13,6 +13,7 @@ from common import (
     denoiser,
     dncnn,
     oracle,
+    paper_rule,
     remembering,
     sample_picture,
     seeded,
@@ -26,9 +27,10 @@ FAMILIES = ("gaussian", "student-6", "student-3", "band", "poisson", "clipped", 
 DENOISERS = ("pretrained", "tv", "ffdnet", "wavelet", "pnp")
 NETWORKS = ("pretrained", "ffdnet", "pnp")
 CONFIDENCES = (0.8, 0.95, 0.99)
+RHOS = (1.0, 1.15, 1.3)
 LEVELS = (15, 25, 50)
 # A fair gamma for each family, in units of the noise level.
-_TYPICAL = {"pretrained": 1.0, "pnp": 1.0, "ffdnet": 1.0, "tv": 0.75, "wavelet": 0.35}
+TYPICAL = {"pretrained": 1.0, "pnp": 1.0, "ffdnet": 1.0, "tv": 0.75, "wavelet": 0.35}
 _FIXED_STRENGTHS = (10, 30)  # of 255, for comparisons on real pairs
 
 
@@ -148,22 +150,11 @@ def _select(case: Case, pair: Pair) -> dict[str, Any]:
         result["local"] = _judged(
             wt.select(model, y, local=True, generator=seeded(case)).risk, pair
         )
-    if case.rivals:
-        import rivals
-
-        found = rivals.choices(
-            model,
-            pair,
-            chosen.denoised,
-            noise=case.noise,
-            level=case.level / 255,
-            best=best,
-            is_network=case.denoiser in NETWORKS,
-        )
+    if case.rivals and case.noise != "real":
         result["others"] = {
-            name: {"true": error(g), "mse": guess} for name, (g, guess) in found.items()
+            f"paper, rho {rho}": {"true": error(paper_rule(model, y, rho, best)), "mse": None}
+            for rho in RHOS
         }
-        result["oracle"] = min(result["oracle"], *(r["true"] for r in result["others"].values()))
     return result
 
 
@@ -176,7 +167,7 @@ def _contenders(case: Case, channels: int, data: Path | None) -> dict[str, Any]:
         models = {name: dncnn(data / "weights" / f"{name}.pth") for name in trained}
         models |= {f"pretrained at {n}/255": at("pretrained", n / 255) for n in _FIXED_STRENGTHS}
         return models | {"nothing": lambda u: u}
-    models = {name: at(name, _TYPICAL[name] * case.level / 255) for name in DENOISERS}
+    models = {name: at(name, TYPICAL[name] * case.level / 255) for name in DENOISERS}
     if data is not None and channels == 1:
         models["dncnn"] = dncnn(data / "weights" / "dncnn_25.pth")
     return models

@@ -150,6 +150,17 @@ def minimise(score: Callable[[float], float], start: float, stride: int = 4) -> 
     return 2 ** (min(scores, key=scores.__getitem__) / PER_OCTAVE)
 
 
+def paper_rule(model: Denoiser, y: Tensor, rho: float, start: float) -> float:
+    """Return the gamma of least wild bound, with the default pilot, searching from `start`."""
+    pilot = wt.load_model("blind")(y)
+
+    def bound(gamma: float) -> float:
+        options: dict[str, Any] = {"rho": rho, "draws": 1, "generator": seeded("paper")}
+        return wt.sweep(model, y, gammas=[gamma], pilot=pilot, **options).bound.item()
+
+    return minimise(bound, start)
+
+
 def oracle(error: Callable[[float], float], start: float) -> float:
     """Return the gamma of least true error, searching from a choice on the lattice."""
     return minimise(error, start, 1)

@@ -3,7 +3,6 @@
 from statistics import fmean
 
 import numpy as np
-import torch
 from common import (
     NOISES,
     Denoiser,
@@ -11,7 +10,6 @@ from common import (
     data_folder,
     decibels,
     markdown,
-    minimise,
     mse,
     options,
     oracle,
@@ -21,12 +19,12 @@ from common import (
     seeded,
 )
 from matplotlib.figure import Figure
-from rivals import paper_rule
 from torch import Tensor
 
 import wildtorch as wt
 
 RHOS = (1.0, 1.15, 1.3)
+RUNGS = (-6, -4, *range(-3, 7), 8, 11)  # twelfths of an octave from the choice of `select`
 # The paper's sloth is not public, so the parrot serves for Gaussian noise too.
 PICTURES = {"gaussian": "set12/07.png", "student-6": "set12/07.png", "band": "set3c/starfish.png"}
 
@@ -36,36 +34,24 @@ def curves(
 ) -> dict[str, list[float]]:
     """Return the true MSE, the blind estimate and the paper's bounds, over `gammas`."""
     blind = wt.select(model, y, gammas=gammas, generator=seeded("signs"))
-    refits = [
-        wt.refit(
-            lambda u, g=g: model(u, g),
-            y,
-            rho=RHOS,
-            draws=1,
-            pilot=blind.denoised,
-            chunk_size=1,
-            generator=seeded("signs"),
-        )
-        for g in gammas
-    ]
-    bounds = torch.cat([refit.mse_bound(mse(y, clean))[..., 0] for refit in refits]).T.tolist()
+    swept = wt.sweep(model, y, gammas=gammas, rho=RHOS, draws=1, generator=seeded("signs"))
     return {
-        "oracle": [mse(refit.fit, clean) for refit in refits],
+        "oracle": [mse(model(y, gamma), clean) for gamma in gammas],
         "select, blind": [tried["score"] for tried in blind.tried[0]],
-    } | {f"rho {rho}": bound for rho, bound in zip(RHOS, bounds, strict=True)}
+    } | {f"rho {rho}": bound for rho, bound in zip(RHOS, swept.bound[0].T.tolist(), strict=True)}
 
 
 def chosen_errors(model: Denoiser, y: Tensor, clean: Tensor) -> dict[str, float]:
-    """Return the true MSE of each rule's choice. Every rule searches freely, and knows no sigma."""
+    """Return the true MSE of each rule's choice. No rule knows sigma."""
 
     def error(gamma: float) -> float:
         return mse(model(y, gamma), clean)
 
-    blind = wt.select(model, y, generator=seeded("signs"))
-    gammas = {"oracle": oracle(error, blind.gamma.item()), "select, blind": blind.gamma.item()}
-    for rho in RHOS:
-        rule = paper_rule(model, y, blind.denoised, rho)
-        gammas[f"rho {rho}"] = minimise(rule, blind.gamma.item())
+    blind = wt.select(model, y, generator=seeded("signs")).gamma.item()
+    ladder = [blind * 2 ** (rung / 12) for rung in RUNGS]
+    swept = wt.sweep(model, y, gammas=ladder, rho=RHOS, draws=1, generator=seeded("signs"))
+    gammas = {"oracle": oracle(error, blind), "select, blind": blind}
+    gammas |= {f"rho {rho}": g for rho, g in zip(RHOS, swept.gamma[0].tolist(), strict=True)}
     return {name: error(gamma) for name, gamma in gammas.items()}
 
 

@@ -6,17 +6,17 @@ minimum far away. Ours gets no such help.
 """
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import deepinv
 import numpy as np
 import torch
-from common import Denoiser, minimise, seeded
+from cases import NETWORKS, TYPICAL, Case, pair_of
+from common import Denoiser, denoiser, minimise, remembering, seeded
 from pairs import Pair
 from skimage.restoration import calibrate_denoiser
 from torch import Tensor
-
-import wildtorch as wt
 
 Score = Callable[[float], float]
 _IDENTITY = deepinv.physics.Denoising()
@@ -69,31 +69,13 @@ def calibration_losses(model: Denoiser, y: Tensor, gammas: list[float], exact: b
     ][1]
 
 
-def paper_rule(model: Denoiser, y: Tensor, pilot: Tensor, rho: float) -> Score:
-    def score(gamma: float) -> float:
-        refit = wt.refit(
-            lambda u: model(u, gamma), y, rho=rho, draws=1, pilot=pilot, generator=seeded("paper")
-        )
-        return refit.mse_bound(0.0).item()
-
-    return score
-
-
-def choices(
-    model: Denoiser,
-    pair: Pair,
-    pilot: Tensor,
-    *,
-    noise: str,
-    level: float,
-    best: float,
-    is_network: bool,
-) -> dict[str, tuple[float, float | None]]:
+def _choices(case: Case, model: Denoiser, pair: Pair) -> dict[str, tuple[float, float | None]]:
     """Return each rival's gamma, and its estimate of the MSE if it gives one.
 
-    The reference and `level` serve only the rivals that are told the true noise.
+    The reference and the level serve only the rivals that are told the true noise.
     """
-    y = pair.y
+    y, noise, level = pair.y, case.noise, case.level / 255
+    is_network = case.denoiser in NETWORKS
     told = level if noise not in ("clipped", "real") else pair.error(y) ** 0.5
     sigmas = {
         "true sigma": told,
@@ -114,10 +96,7 @@ def choices(
         )
     if noise == "gaussian":
         scoring["R2R, true sigma"] = r2r(model, y, level)
-    if noise != "real":
-        scoring |= {
-            f"paper, rho {rho}": paper_rule(model, y, pilot, rho) for rho in (1.0, 1.15, 1.3)
-        }
+    best = minimise(lambda g: pair.error(model(y, g)), TYPICAL[case.denoiser] * told)
     found: dict[str, tuple[float, float | None]] = {}
     for name, score in (estimating | scoring).items():
         gamma = minimise(score, best)
@@ -125,3 +104,14 @@ def choices(
     if is_network:  # the others' gamma is no noise level
         found["gamma = patch sigma"] = (sigmas["patch sigma"], None)
     return found
+
+
+@torch.no_grad()
+def measure(case: Case, data: Path | None) -> dict[str, Any]:
+    """Run the rivals on one case. Nothing here depends on our estimator."""
+    pair = pair_of(case, data)
+    model = remembering(denoiser(case.denoiser, pair.y.shape[1]))
+    return {
+        name: {"true": pair.error(model(pair.y, gamma)), "mse": guess}
+        for name, (gamma, guess) in _choices(case, model, pair).items()
+    }

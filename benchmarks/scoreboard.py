@@ -8,6 +8,7 @@ Each finished case is saved at once; run the same command again to resume.
 from dataclasses import replace
 from functools import partial
 
+import rivals
 from cases import SUITES, measure, plan
 from common import data_folder, options, publish
 from resume import run_all
@@ -29,8 +30,17 @@ def main() -> None:
     cases = [case for case in cases if not args.suite or case.suite in args.suite]
     if args.no_rivals:
         cases = [replace(case, rivals=False) for case in cases]
-    folder = args.out / "scoreboard-cases"
-    records = run_all(partial(measure, data=data), cases, folder, args.workers)
+    contested = [case for case in cases if case.rivals]
+    theirs = run_all(
+        partial(rivals.measure, data=data), contested, args.out / "rival-cases", args.workers
+    )
+    records = run_all(
+        partial(measure, data=data), cases, args.out / "scoreboard-cases", args.workers
+    )
+    for case, others in zip(contested, theirs, strict=True):
+        record = records[cases.index(case)]
+        record["others"] = record.get("others", {}) | others
+        record["oracle"] = min(record["oracle"], *(r["true"] for r in record["others"].values()))
     publish(args.out, "scoreboard", records, *report(records))
 
 

@@ -13,6 +13,7 @@ from wildtorch.selection.compare import Comparison, compare
 from wildtorch.selection.evaluate import Evaluation, evaluate
 from wildtorch.selection.select import select
 from wildtorch.selection.selection import Selection
+from wildtorch.selection.sweep import Sweep, sweep
 from wildtorch.wild.certify import Certificate, certify
 from wildtorch.wild.refit import Refit, refit
 
@@ -26,6 +27,7 @@ __all__ = [
     "Refit",
     "Risk",
     "Selection",
+    "Sweep",
     "certify",
     "compare",
     "denoisers",
@@ -39,5 +41,6 @@ __all__ = [
     "refit",
     "select",
     "simulate",
+    "sweep",
     "wild_loss",
 ]

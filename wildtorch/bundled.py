@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor, nn
 
-from wildtorch.tensors import has_values
+from wildtorch.transfer import has_values
 
 Net = TypeVar("Net", bound=nn.Module)
 

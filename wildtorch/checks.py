@@ -7,19 +7,23 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from wildtorch.tensors import any_true, per_item, working
+from wildtorch.tensors import per_item, working
+from wildtorch.transfer import any_true, sent
 
 Numbers = float | Iterable[float] | Tensor
 Sigma = float | Tensor | None
+
+_BAD_SIGMA = "sigma must be finite and not negative"
 
 
 def finite(x: Tensor) -> Tensor:
     """Tell which items, (B,), hold no NaN and no infinity."""
     flat = x.reshape(len(x), -1)
-    return flat.amin(1).isfinite() & flat.amax(1).isfinite()
+    return (flat.amin(1) > -math.inf) & (flat.amax(1) < math.inf)
 
 
-def _check_batch(y: Tensor, name: str) -> None:
+def check_batch(y: Tensor, name: str = "y") -> Tensor:
+    """Refuse what is not a batch of real numbers; return it in the working precision."""
     if not isinstance(y, Tensor):
         raise TypeError(
             f"{name} must be a torch.Tensor, not {type(y).__name__}; use torch.as_tensor"
@@ -38,27 +42,44 @@ def _check_batch(y: Tensor, name: str) -> None:
             f"{name} has shape {tuple(y.shape)}, but must be a batch (B, ...), or (B, C, H, W) "
             f"for images; add the batch dimension with {name}[None]"
         )
+    return working(y)
 
 
 def check_data(y: Tensor, name: str = "y") -> Tensor:
-    """Refuse what is not a finite batch of real numbers; return it in the working precision."""
-    _check_batch(y, name)
+    """Also refuse NaN and infinities, which takes a read from the device."""
+    data = check_batch(y, name)
     if any_true(~finite(y)):
         raise ValueError(
             f"{name} holds {int(y.isnan().sum())} NaN and {int(y.isinf().sum())} infinite values; "
             "fill or crop them first, or leave them out with mask= where there is one"
         )
-    return working(y)
+    return data
 
 
-def check_masked(y: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor | None]:
-    """Check data and their mask; return the data with zeros for what it leaves out, and its marks.
+def check_without_waiting(largest: Tensor, sigma: Tensor | None) -> None:
+    """Refuse NaN, by each item's `largest` magnitude, and a bad sigma where looking is free."""
+    if not largest.is_cpu or torch.compiler.is_compiling():
+        return
+    checks = [
+        (largest.amax() < math.inf, "y holds NaN or infinite values; fill or crop them first")
+    ]
+    if sigma is not None:
+        checks.append((((sigma >= 0) & (sigma < math.inf)).all(), _BAD_SIGMA))
+    for holds, message in checks:
+        try:
+            torch._assert_async(holds)
+        except RuntimeError:
+            raise ValueError(message) from None
+
+
+def split_masked(y: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    """Check a batch and its mask; return the data with zeros for what it leaves out, and its marks.
 
     A pixel of an image is left out if any of its channels is.
     """
+    data = check_batch(y)
     if mask is None:
-        return check_data(y), None
-    _check_batch(y, "y")
+        return data, None
     if not isinstance(mask, Tensor) or mask.is_complex():
         raise TypeError(f"mask must be a boolean torch.Tensor, not {type(mask).__name__}")
     if mask.dtype != torch.bool and any_true((mask != 0) & (mask != 1)):
@@ -74,7 +95,7 @@ def check_masked(y: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor | None]
     masked = masked.any(1, keepdim=True) if y.ndim == 4 else masked.contiguous()
     if any_true(masked.flatten(1).all(1)):
         raise ValueError("mask leaves no pixel of some item; True marks the pixels that count")
-    return check_data(y.masked_fill(masked, 0)), masked
+    return data.masked_fill(masked, 0), masked
 
 
 def check_channels_first(y: Tensor) -> None:
@@ -138,11 +159,18 @@ def check_confidence(confidence: float) -> None:
         raise ValueError(f"confidence must lie strictly between 0 and 1, not {confidence}")
 
 
-def check_sigma(sigma: float | Tensor, y: Tensor) -> Tensor:
-    """Read a number, one per item or a map as standard deviations shaped like `y`."""
-    values = torch.as_tensor(sigma, dtype=y.dtype, device=y.device).detach()
-    if any_true(~(values.isfinite() & (values >= 0))):
-        raise ValueError("sigma must be finite and not negative")
+def check_sigma(sigma: float | Tensor, y: Tensor, *, reading: bool = True) -> Tensor:
+    """Take a number, one per item or a map as standard deviations shaped like `y`.
+
+    Without `reading`, a tensor's values stay on the device and are not checked.
+    """
+    if isinstance(sigma, int | float):
+        values, wrong = y.new_full((), sigma), not 0 <= sigma < math.inf
+    else:
+        values = sent(torch.as_tensor(sigma, dtype=y.dtype), y.device).detach()
+        wrong = reading and any_true(~((values >= 0) & (values < math.inf)))
+    if wrong:
+        raise ValueError(_BAD_SIGMA)
     try:
         return (per_item(values, y) if values.shape == y.shape[:1] else values).expand_as(y)
     except RuntimeError:

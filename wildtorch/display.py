@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from wildtorch.tensors import has_values
+from wildtorch.transfer import has_values
 
 
 def _brief(value: object) -> str:

@@ -6,7 +6,7 @@ from enum import Enum
 import torch
 from torch import Tensor
 
-from wildtorch.tensors import has_values
+from wildtorch.transfer import numbers
 
 
 class Notice(str):
@@ -75,6 +75,10 @@ class Finding(Enum):
     BELOW_RESOLUTION = (
         "the error is too small to resolve against the noise, so mse is only a floor; use the bound"
     )
+    COARSE_MODEL = (
+        "the model rounds its values by half the noise or more, so the estimate is rough; take any "
+        "offset off the data, or run it in float32, without TF32 or autocast"
+    )
     HARMFUL = (
         "the output is much further from the truth than the noisy input; check the model's "
         "strength, the range of values that it expects, and that its weights are loaded and not "
@@ -83,6 +87,10 @@ class Finding(Enum):
 
     UNCHANGED = "the model does not improve on the input, which comes back unchanged"
     FIXED_RHO = "the bound is the paper's at the given rho, so it has no stated confidence"
+    NOT_INDEPENDENT = (
+        "the noise is correlated, but the paper's rule takes it to be independent, so gamma and "
+        "its bound come out too low; choose by the estimate instead"
+    )
     FLAT_CURVE = (
         "the risk curve is flat: the model seems to ignore gamma, or every candidate is alike"
     )
@@ -130,14 +138,20 @@ Findings = Mapping[Finding, Tensor]  # whether each holds, (B,)
 Notices = tuple[tuple[Notice, ...], ...]  # by item
 
 
-def notices_of(findings: Findings) -> Notices:
-    """Spell out each item's findings, in one read from the device."""
-    table = torch.stack(list(findings.values()), 1)
-    rows = table.tolist() if has_values(table) else [[False] * len(findings)] * len(table)
-    return tuple(
-        tuple(finding.notice() for finding, holds in zip(findings, row, strict=True) if holds)
+def read_with(findings: Findings, *values: Tensor) -> tuple[Notices, list[list[float]]]:
+    """Spell out each item's findings, and list its `values`, in one read from the device."""
+    columns = [x.reshape(len(x), -1) for x in (*findings.values(), *values)]
+    rows, count = numbers(torch.cat(columns, 1)), len(findings)
+    notices = tuple(
+        tuple(finding.notice() for finding, holds in zip(findings, row, strict=False) if holds)
         for row in rows
     )
+    return notices, [row[count:] for row in rows]
+
+
+def notices_of(findings: Findings) -> Notices:
+    """Spell out each item's findings."""
+    return read_with(findings)[0]
 
 
 def joined(*parts: Notices) -> Notices:

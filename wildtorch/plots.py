@@ -73,16 +73,38 @@ def draw_curve(ax: Axes, selection: Choice, item: int, unit: float = 1.0) -> Non
     ax.legend(fontsize=8, frameon=False)
 
 
-def curves_figure(selection: Choice) -> Figure:
-    """Draw a panel for each item, or for the first sixteen."""
-    count = min(len(selection.tried), _MOST_PANELS)
+def _panels(items: int, title: str) -> tuple[Figure, list[Axes]]:
+    """Make a panel for each item, or for the first sixteen."""
+    count = min(items, _MOST_PANELS)
     columns = min(count, 4)
     rows = math.ceil(count / columns)
     figure = _Figure((4.4 * columns, 3.4 * rows), layout="constrained")
-    for item in range(count):
-        ax = figure.add_subplot(rows, columns, item + 1)
+    axes = [figure.add_subplot(rows, columns, item + 1) for item in range(count)]
+    for item, ax in enumerate(axes):
+        ax.set_title(f"item {item} of {items}" if count > 1 else title)
+    return figure, axes
+
+
+def curves_figure(selection: Choice) -> Figure:
+    """Draw each item's candidates."""
+    figure, axes = _panels(len(selection.tried), "estimated risk")
+    for item, ax in enumerate(axes):
         draw_curve(ax, selection, item)
-        ax.set_title(f"item {item} of {len(selection.tried)}" if count > 1 else "estimated risk")
+    return figure
+
+
+def bounds_figure(gammas: Tensor, rho: Tensor, bound: Tensor) -> Figure:
+    """Draw each item's bounds, (B, G, R), with the least of each curve marked."""
+    figure, axes = _panels(len(bound), "the paper's rule")
+    order = gammas.argsort()
+    x = gammas[order].tolist()
+    for ax, curves in zip(axes, bound[:, order].transpose(1, 2).tolist(), strict=False):
+        for scale, y in zip(rho.tolist(), curves, strict=True):
+            least = [y.index(min(y))]
+            ax.plot(x, y, "*-", markersize=13, markevery=least, label=f"rho = {scale:.3g}")
+        _log_axes(ax, x, [value for y in curves for value in y if math.isfinite(value)])
+        ax.set(xlabel="gamma", ylabel="wild bound on the MSE")
+        ax.legend(fontsize=8, frameon=False)
     return figure
 
 

@@ -1,4 +1,4 @@
-"""Means over each item of a batch, and the few reads from device to host."""
+"""Means over each item of a batch, and small filters."""
 
 import math
 from collections.abc import Sequence
@@ -7,6 +7,8 @@ from contextlib import AbstractContextManager, nullcontext
 import torch
 from torch import Tensor
 from torch.nn import functional as F
+
+from wildtorch.transfer import table
 
 _SAMPLE_SIDE, _CROP_SIDE = 128, 512
 
@@ -71,29 +73,6 @@ def tiny(like: Tensor) -> float:
     return torch.finfo(like.dtype).tiny
 
 
-def take(x: Tensor, rows: Sequence[int]) -> Tensor:
-    """Pick rows; a run of neighbours costs no copy."""
-    first = rows[0]
-    if list(rows) == list(range(first, first + len(rows))):
-        return x.narrow(0, first, len(rows))
-    return x.index_select(0, torch.tensor(rows, device=x.device))
-
-
-def has_values(x: Tensor) -> bool:
-    """Tell a real tensor from a fake or meta one, which has only a shape and a device."""
-    return not x.is_meta and type(x).__name__ != "FakeTensor"
-
-
-def flags(condition: Tensor) -> list[bool]:
-    """Read a (B,) condition to the host; one without values reads as all false."""
-    return condition.tolist() if has_values(condition) else [False] * len(condition)
-
-
-def any_true(condition: Tensor) -> bool:
-    """Read whether any element is true; see `flags`."""
-    return has_values(condition) and bool(condition.any())
-
-
 def box_mean(x: Tensor, size: int, dims: Sequence[int]) -> Tensor:
     """Average over an odd window along each of `dims`; the window shrinks at the edges."""
     for dim in dims:
@@ -134,5 +113,5 @@ def central(x: Tensor) -> Tensor:
 def quantiles(x: Tensor, shares: Sequence[float]) -> Tensor:
     """Replace the last axis by its quantiles, leaving out NaN."""
     last = ((~x.isnan()).sum(-1, keepdim=True) - 1).clamp(min=0)
-    places = (last * torch.tensor(shares, device=x.device)).round().long()
+    places = (last * table(tuple(shares), x)).round().long()
     return x.sort(-1).values.gather(-1, places)

@@ -5,7 +5,6 @@ from torch.testing import assert_close
 
 import wildtorch as wt
 from tests.helpers import blur, noisy, seed
-from wildtorch.blackbox.rounding import ambient_epsilon
 
 
 @pytest.mark.parametrize("shape", [(2, 3, 36, 40), (2, 1, 32, 32), (3, 100)])
@@ -15,7 +14,6 @@ def test_no_host_read_and_no_mixed_device_on_fake_cuda(shape):
         y = torch.empty(shape, device="cuda")
         refit = wt.refit(torch.tanh, y, rho=[1, 2], draws=3, chunk_size=4)
         risk = wt.estimate(torch.tanh, y)
-        assert ambient_epsilon(y) >= 2**-10  # TF32
     assert refit.optimism.shape == (shape[0], 2, 3)
     assert {t.device.type for t in (refit.radius, risk.mse, risk.bound, risk.error_map)} == {"cuda"}
 

@@ -13,7 +13,7 @@ import wildtorch as wt
 from tests.helpers import blur, free_port, mse, noisy
 from wildtorch.integrations import deepinv as for_deepinv
 from wildtorch.integrations.torchmetrics import WildMetric
-from wildtorch.risk import problem
+from wildtorch.risk import pose
 
 
 def scored(model, batches):
@@ -32,9 +32,9 @@ def test_the_metric_tracks_the_truth_whatever_the_batches():
 
 
 def test_noise_is_estimated_once_across_epochs(monkeypatch):
-    calls, describe = [], problem.describe_noise
+    calls, describe = [], pose.describe_noise
     monkeypatch.setattr(
-        problem, "describe_noise", lambda y, **k: calls.append(len(y)) or describe(y, **k)
+        pose, "describe_noise", lambda y, **k: calls.append(len(y)) or describe(y, **k)
     )
     metric, y, epochs = WildMetric(), noisy(32, count=3)[0], []
     for _ in range(2):

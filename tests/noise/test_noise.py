@@ -63,7 +63,7 @@ def test_noise_shared_by_the_colours_is_found():
 
 def test_coloured_signs_have_unit_variance_and_the_neighbour_correlation():
     noise = wt.simulate.correlated(torch.zeros(1, 1, 256, 256), 1.0)
-    signs = coloured(torch.randn_like(noise).sign(), measured(noise))
+    signs = coloured(torch.randn_like(noise).sign()[None], measured(noise))[0]
     assert signs.var().item() == pytest.approx(1, abs=0.05)
     assert abs((signs * signs.roll(1, 3)).mean() - (noise * noise.roll(1, 3)).mean()) < 0.07
 
@@ -82,7 +82,7 @@ def test_a_large_image_is_read_in_tiles_with_no_seams(monkeypatch):
     tiled = describe_noise(y)
     assert_close(tiled.mean_square, whole.mean_square, rtol=0.02, atol=0)
     assert mse(tiled.pilot, whole.pilot) < 0.03 * whole.pilot_error.mean()
-    assert_close(y - pilot_residual(y, None), tiled.pilot)
+    assert_close(y - pilot_residual(y), tiled.pilot)
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from wildtorch.survey.survey import Survey, survey
 @pytest.mark.parametrize("name", wt.simulate.__all__)
 def test_ordinary_pictures_have_nothing_to_report(name, colour):
     y = getattr(wt.simulate, name)(picture(128, colour), 0.08, generator=seed())
-    assert survey(y) == Survey()
+    assert survey(y) == Survey(finite=True, copies=False)
 
 
 def test_very_heavy_tails_are_noise_and_not_extreme():

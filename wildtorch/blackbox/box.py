@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -11,11 +11,13 @@ from wildtorch.blackbox import chunks, tiling
 from wildtorch.blackbox.call import Caller, Model, Setting, named
 from wildtorch.blackbox.guard import borrowed
 from wildtorch.blackbox.physics import physics_of, split_by_item
-from wildtorch.blackbox.rounding import ambient_epsilon
+from wildtorch.blackbox.rounding import Rounding
 from wildtorch.blackbox.traits import couples_items, takes_tensor_gamma, unwrapped
 from wildtorch.checks import check_count, finite
-from wildtorch.tensors import any_true, norm, take
+from wildtorch.tensors import norm
+from wildtorch.transfer import any_true, numbers, sent, take
 
+T = TypeVar("T")
 Way = Callable[[tiling.Call, Tensor], Tensor]  # how to put rows through a call of the model
 
 
@@ -24,13 +26,16 @@ def describe(setting: Setting) -> str:
     return ", ".join(f"{name}={value:.4g}" for name, value in named(setting).items())
 
 
+NOT_FINITE = (
+    "the model returned NaN or infinite values; check its weights, its strength and the range of "
+    "values that it expects"
+)
+
+
 def require_finite(values: Tensor) -> None:
     """Refuse results that the model's NaN or infinite outputs have spoiled."""
     if any_true(~finite(values)):
-        raise ValueError(
-            "the model returned NaN or infinite values; check its weights, its strength and the "
-            "range of values that it expects"
-        )
+        raise ValueError(NOT_FINITE)
 
 
 class BlackBox:
@@ -52,16 +57,16 @@ class BlackBox:
         self._caller = Caller(model, y, passes_physics=physics is not None)
         self.physics = physics_of(model, physics)
         self._physics_by_item = split_by_item(self.physics, len(y))
-        self.epsilon = ambient_epsilon(y)
+        self.rounding = Rounding.of(y, self._caller.modules)
         self._tensor_gamma = takes_tensor_gamma(model) if batched_gamma is None else batched_gamma
         self._limit = None if chunk is None else check_count(chunk, "chunk_size")
         self._ways = ways
         by_item = bool(self._physics_by_item) or len(ways) > 1
         self._one_by_one = by_item or couples_items(self._caller.modules)
-        self._known_local = bool(getattr(unwrapped(model), "local_and_itemwise", False))
-        self._batches_checked = self._known_local
+        known_local = bool(getattr(unwrapped(model), "local_and_itemwise", False))
+        self._batches_checked, self._tiler = known_local, tiling.Tiler(known_local)
         self._chunks: dict[torch.Size, int] = {}
-        self._margins: dict[Hashable, int | None] = {}
+        self._unread: list[Tensor] | None = None  # checks of a batch, while `reading` runs
 
     def chunk(self, x: Tensor) -> int:
         """Return how many rows like those of `x` go into one call."""
@@ -77,20 +82,39 @@ class BlackBox:
         groups: dict[Hashable, list[int]] = {}
         for row, setting in enumerate(settings):
             groups.setdefault(self._group(setting), []).append(row)
-        out = torch.empty_like(x, memory_format=torch.contiguous_format)
+        out = None
         for rows in groups.values():
             while rows:
                 now = rows[: self.chunk(x)]
                 result = self._attempt(take(x, now), items[now[0]], [settings[row] for row in now])
                 if result is None:
                     continue
+                if len(now) == len(x):
+                    return result.contiguous()
+                out = x.new_empty(x.shape) if out is None else out
                 if now[-1] - now[0] == len(now) - 1:
                     out.narrow(0, now[0], len(now)).copy_(result)
                 else:
-                    out.index_copy_(0, torch.tensor(now, device=x.device), result)
+                    out.index_copy_(0, sent(now, x.device), result)
                 rows = rows[len(now) :]
                 del result
+        assert out is not None
         return out
+
+    def reading(self, work: Callable[[], tuple[T, Tensor]]) -> tuple[T, list[float]]:
+        """Do `work`, and read the numbers that it gives. The check of a batch shares that read."""
+        unread: list[Tensor] = []
+        self._unread = unread
+        try:
+            result, values = work()
+        finally:
+            self._unread = None
+        found = numbers(torch.cat([values, *unread]) if unread else values)
+        if any(found[len(values) :]):
+            del result
+            self._one_by_one = True
+            return self.reading(work)
+        return result, found[: len(values)]
 
     def reconstruct(self, y: Tensor, settings: Sequence[Setting]) -> Tensor:
         """Return the solver's images themselves, not the measurements that they predict."""
@@ -122,29 +146,28 @@ class BlackBox:
                 self._one_by_one = True
             return None
         if alone is not None:
-            last = [len(x) - 1]
-            epsilon = max(self.epsilon, torch.finfo(torch.float32).eps)
-            allowed = 1e-3 * norm(alone - take(x, last)) + 4 * epsilon * norm(alone)
-            self._one_by_one = any_true(norm(take(result, last) - alone) > allowed)
+            differs = self._differs(alone, *(take(rows, [len(x) - 1]) for rows in (result, x)))
+            if self._unread is None:
+                self._one_by_one = any_true(differs)
+            else:
+                self._unread.append(differs)
             self._batches_checked = True
         return None if self._one_by_one else result
+
+    def _differs(self, alone: Tensor, together: Tensor, x: Tensor) -> Tensor:
+        epsilon = max(*self.rounding, torch.finfo(torch.float32).eps)
+        return norm(together - alone) > 1e-3 * norm(alone - x) + 4 * epsilon * norm(alone)
 
     def _single(self, x: Tensor, item: int, settings: list[Setting]) -> Tensor:
         def call(part: Tensor) -> Tensor:
             return self._once(part, item, settings)
 
-        if self.physics is not None or not tiling.is_large(x, self._known_local):
-            return call(x)
-        key = repr(settings)
-        if key not in self._margins:
-            self._margins[key] = tiling.seamless_margin(call, x)
-        margin = self._margins[key]
-        return call(x) if margin is None else tiling.tiled(call, x, margin)
+        return self._tiler(call, x, repr(settings)) if self.physics is None else call(x)
 
     def _once(self, x: Tensor, item: int, settings: list[Setting], predict: bool = True) -> Tensor:
         setting: Setting | Tensor = settings[0]
         if self._tensor_gamma and isinstance(setting, float):
-            setting = torch.tensor(settings, dtype=x.dtype, device=x.device)
+            setting = sent(settings, x.device, x.dtype)
         physics = self._physics_by_item[item] if self._physics_by_item else self.physics
 
         def call(part: Tensor) -> Tensor:

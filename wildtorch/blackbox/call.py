@@ -10,7 +10,13 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from wildtorch.blackbox.chunks import is_out_of_memory
-from wildtorch.blackbox.guard import RandomState, attribute, keeps_warm_start, modules_behind
+from wildtorch.blackbox.guard import (
+    RandomState,
+    attribute,
+    keeps_warm_start,
+    modules_behind,
+    on_device,
+)
 from wildtorch.blackbox.traits import required_arguments, unwrapped
 
 Model = Callable[..., Any]
@@ -55,7 +61,10 @@ def check_output(out: object, shape: torch.Size) -> Tensor:
 
 
 class Caller:
-    """Calls the model on a copy of the input, from the same state every time."""
+    """Calls the model on a copy of the input, from the same state every time.
+
+    The output is copied too, since a model may use its memory again, as CUDA graphs do.
+    """
 
     def __init__(self, model: Model, y: Tensor, *, passes_physics: bool) -> None:
         if not callable(model):
@@ -63,7 +72,7 @@ class Caller:
         self.model, self.modules = model, modules_behind(model)
         self._warm = [module for module in self.modules if keeps_warm_start(module)]
         self._passes_physics = passes_physics
-        self._random = RandomState(y.device)
+        self._random = RandomState(y)
         self._manner = _Manner(y.dtype)
         self._proven: set[torch.Size] = set()
 
@@ -124,14 +133,14 @@ class Caller:
         own = (
             attribute(unwrapped(self.model), "physics", physics) if holds_physics else nullcontext()
         )
-        with self._random.replayed(), torch.set_grad_enabled(manner.grad), own:
+        with self._random.replayed(), torch.set_grad_enabled(manner.grad), own, on_device(x):
             out = self.model(*arguments, **named)
             if not predict:
-                return out.detach()
+                return out.detach().clone()
             out = check_output(out if physics is None else physics.A(out), shape).detach()
         if manner.multiple > 1:
             out = out[..., : x.shape[2], : x.shape[3]]
-        return out.to(x)
+        return out.to(x, copy=True, memory_format=torch.contiguous_format)
 
 
 def _padded(x: Tensor, multiple: int) -> Tensor:

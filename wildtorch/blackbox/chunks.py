@@ -5,12 +5,32 @@ import math
 import torch
 from torch import Tensor
 
-from wildtorch.tensors import has_values
+from wildtorch.transfer import has_values
 
 # On a CPU, batching pays only while a network's activations stay in cache.
 _CPU_PIXELS = 2**15
 _OTHER_PIXELS = 2**21
-_BYTES_PER_PIXEL = 4096  # a 64-channel U-Net with room to spare; too little is caught by halving
+# A 64-channel U-Net with room to spare, and our own copies; too little is caught by halving.
+_BYTES_PER_PIXEL, _BYTES_PER_ENTRY = 4096, 64
+_CHANNELS_AT_ONCE = 4  # with more, a model is likely to take them apart, or to be wider
+_OUT_OF_MEMORY = (
+    "out of memory",  # CUDA, ROCm and MPS
+    "can't allocate",
+    "not enough memory",  # Windows
+    "paging file is too small",
+    "bad alloc",
+    "bad_alloc",
+    "invalid buffer size",  # MPS
+    "alloc_failed",  # cuDNN, cuBLAS and cuFFT
+    "allocation_failed",
+    # These name another cause, but nearly always mean that no workspace was left.
+    "cublas_status_not_initialized",
+    "cudnn_status_not_initialized",
+    "cudnn_status_internal_error",
+    "cufft_internal_error",
+    "unable to find a valid cudnn algorithm",
+    "unable to find an engine",
+)
 
 
 def pixels(x: Tensor) -> int:
@@ -21,16 +41,17 @@ def pixels(x: Tensor) -> int:
 def fitting(x: Tensor) -> int:
     """Choose the chunk size for items like those of `x`."""
     budget = _CPU_PIXELS if x.device.type == "cpu" else _OTHER_PIXELS
+    channels = x.shape[1] if x.ndim >= 4 else 1
     if x.is_cuda and has_values(x):
         free = torch.cuda.mem_get_info(x.device)[0]
         cached = torch.cuda.memory_reserved(x.device) - torch.cuda.memory_allocated(x.device)
-        budget = (free + cached) // (2 * _BYTES_PER_PIXEL)
-    return max(1, budget // pixels(x))
+        budget = (free + cached) // (2 * (_BYTES_PER_PIXEL + _BYTES_PER_ENTRY * channels))
+    return max(1, budget // (pixels(x) * math.ceil(channels / _CHANNELS_AT_ONCE)))
 
 
 def is_out_of_memory(error: Exception) -> bool:
-    """Recognise an allocation failure; only CUDA has a class for it."""
+    """Recognise an allocation failure; only CUDA's own allocator has a class for it."""
     text = str(error).lower()
     return isinstance(error, torch.OutOfMemoryError | MemoryError) or (
-        isinstance(error, RuntimeError) and ("out of memory" in text or "can't allocate" in text)
+        isinstance(error, RuntimeError | OSError) and any(part in text for part in _OUT_OF_MEMORY)
     )

@@ -3,11 +3,13 @@
 import functools
 import inspect
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor, nn
+
+from wildtorch.transfer import has_values
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -130,17 +132,32 @@ def keeps_warm_start(module: nn.Module) -> bool:
 class RandomState:
     """The global random state at one moment, so that a random model repeats its draws."""
 
-    def __init__(self, device: torch.device) -> None:
-        self._generators = [torch.default_generator]
-        if device.type == "cuda" and torch.cuda.is_initialized():
-            self._generators.append(torch.cuda.default_generators[device.index])
-        self._states = [generator.get_state() for generator in self._generators]
+    def __init__(self, like: Tensor) -> None:
+        self._device = like.device if has_values(like) and not like.is_cpu else None
+        self._states = self._now()
+
+    def _now(self) -> list[Tensor]:
+        states = [torch.get_rng_state()]
+        if self._device is not None:
+            states.append(torch.get_device_module(self._device).get_rng_state(self._device))
+        return states
+
+    def _set(self, states: list[Tensor]) -> None:
+        torch.set_rng_state(states[0])
+        if self._device is not None:
+            torch.get_device_module(self._device).set_rng_state(states[1], self._device)
 
     @contextmanager
     def replayed(self) -> Iterator[None]:
         """Go back to that moment, and return to the present on exit."""
-        with ExitStack() as stack:
-            for generator, state in zip(self._generators, self._states, strict=True):
-                stack.callback(generator.set_state, generator.get_state())
-                generator.set_state(state)
+        present = self._now()
+        self._set(self._states)
+        try:
             yield
+        finally:
+            self._set(present)
+
+
+def on_device(like: Tensor) -> AbstractContextManager[object]:
+    """Make the data's GPU the current one, on which some models put tensors of their own."""
+    return torch.cuda.device(like.device) if like.is_cuda and has_values(like) else nullcontext()

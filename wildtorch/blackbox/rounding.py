@@ -1,46 +1,91 @@
 """The smallest change of input that a model's rounding does not swallow."""
 
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from wildtorch.tensors import tiny
+from wildtorch.transfer import has_values
 
 _SAMPLE = 2048
 _LEAST_LEVELS = 16
+_TF32 = 2.0**-10
+_FIRST_WITH_TF32 = 8  # the compute capability of Ampere
 
 
-def ambient_epsilon(y: Tensor) -> float:
-    """Return the relative rounding that the input's type, autocast and TF32 impose."""
-    epsilon = torch.finfo(y.dtype).eps
+def _allows_tf32(backend: Any, operation: Any) -> bool:
+    precision = getattr(operation, "fp32_precision", None)  # from torch 2.9 on
+    return bool(backend.allow_tf32) if precision is None else precision == "tf32"
+
+
+def _uses_tf32(like: Tensor, modules: Sequence[nn.Module]) -> bool:
+    """Tell whether the model has weights that this GPU, as it is set, multiplies in TF32."""
+    if not like.is_cuda:
+        return False
+    if has_values(like) and torch.cuda.get_device_capability(like.device)[0] < _FIRST_WITH_TF32:
+        return False
+    cudnn, matmul = torch.backends.cudnn, torch.backends.cuda.matmul
+    tensors = (t for m in modules for t in (*m.parameters(False), *m.buffers(False)))
+    axes = max((t.ndim for t in tensors), default=0)
+    return (axes > 2 and _allows_tf32(cudnn, getattr(cudnn, "conv", None))) or (
+        axes > 1 and _allows_tf32(matmul, matmul)
+    )
+
+
+def _autocast(y: Tensor) -> float:
     kind = y.device.type
-    if y.dtype == torch.float64:
-        return epsilon
-    if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
-        epsilon = max(epsilon, torch.finfo(torch.get_autocast_dtype(kind)).eps)
-    if kind == "cuda":  # convolutions use TF32 by default, which rounds as float16 does
-        epsilon = max(epsilon, torch.finfo(torch.float16).eps)
-    return epsilon
+    on = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    return torch.finfo(torch.get_autocast_dtype(kind)).eps if on and y.dtype != torch.float64 else 0
 
 
-def resolution(fit: Tensor, epsilon: float) -> Tensor:
-    """Return the spacing, (B,), of the values that the model can put out.
+def coarsest(y: Tensor) -> float:
+    """Return the relative rounding that a network in training may suffer on `y`."""
+    may_be_tf32 = y.is_cuda and y.dtype == torch.float32
+    return max(torch.finfo(y.dtype).eps, _autocast(y), _TF32 * may_be_tf32)
 
-    The output shows it: values that all fit a narrower type, or that all lie on a lattice, as
-    8-bit results do.
-    """
-    flat = fit.flatten(1)
-    values = flat[:, :: max(1, flat.shape[1] // _SAMPLE) | 1].sort(1).values
-    largest = values.abs().amax(1)
-    octave = largest.clamp(min=tiny(fit)).log2().ceil().exp2() / 2
-    spacing = octave * max(epsilon, 8 * torch.finfo(fit.dtype).eps)
-    for dtype in (torch.float32, torch.float16, torch.bfloat16):
-        fits = (values.to(dtype) == values).all(1)
-        spacing = spacing.maximum(fits * octave * torch.finfo(dtype).eps)
-    if values.shape[1] <= _LEAST_LEVELS:
-        return spacing
+
+class Rounding(NamedTuple):
+    """The relative rounding that a model is known to suffer before it is called."""
+
+    outer: float  # of the values themselves, by the input's type
+    # Of their range, by autocast or TF32: a network that works at all takes an offset away first.
+    inner: float
+
+    @classmethod
+    def of(cls, y: Tensor, modules: Sequence[nn.Module]) -> "Rounding":
+        """Look at the data's type, the model's weights and torch's switches."""
+        tf32 = y.dtype == torch.float32 and _uses_tf32(y, modules)
+        return cls(torch.finfo(y.dtype).eps, max(_autocast(y), _TF32 * tf32))
+
+    def resolution(self, fit: Tensor) -> Tensor:
+        """Return the spacing, (B,), of the values that the model can put out.
+
+        The output shows more of it: values that all fit a narrower type, or that all lie on a
+        lattice, as 8-bit results do.
+        """
+        flat = fit.flatten(1)
+        values = flat[:, :: max(1, flat.shape[1] // _SAMPLE) | 1].sort(1).values
+        largest = values.abs().amax(1).clamp_(min=tiny(fit) ** 0.25)
+        octave = largest.log2().floor_().exp2_()
+        epsilon = torch.full_like(octave, max(self.outer, 8 * torch.finfo(fit.dtype).eps))
+        for dtype in (torch.float32, torch.float16, torch.bfloat16):
+            if torch.finfo(dtype).eps > max(self.outer, torch.finfo(fit.dtype).eps):
+                epsilon.masked_fill_((values.to(dtype) == values).all(1), torch.finfo(dtype).eps)
+        spacing = octave * epsilon
+        if self.inner:
+            spacing = spacing.maximum(self.inner * octave.minimum(values[:, -1] - values[:, 0]))
+        if values.shape[1] <= _LEAST_LEVELS:
+            return spacing
+        return spacing.maximum(_lattice(values, largest))
+
+
+def _lattice(values: Tensor, largest: Tensor) -> Tensor:
+    """Return the spacing of which all gaps between sorted values are multiples, or else 0."""
     gaps = values.diff(dim=1)
-    distinct = gaps > 1e-6 * largest[:, None]
-    least = gaps.where(distinct, torch.inf).amin(1)
+    same = gaps <= 1e-6 * largest[:, None]
+    least = gaps.masked_fill(same, torch.inf).amin(1)
     steps = gaps / least[:, None]
-    lattice = ((steps - steps.round()).abs() < 0.05).all(1) & (distinct.sum(1) >= _LEAST_LEVELS)
-    return spacing.maximum(least.where(lattice, 0.0))
+    off = (steps - steps.round()).abs_().amax(1) >= 0.05
+    return least.masked_fill_(off | (same.sum(1) > gaps.shape[1] - _LEAST_LEVELS), 0)

@@ -18,7 +18,7 @@ def call_pair(model: Model, y: Tensor, moved: Tensor, physics: Any) -> tuple[Ten
         out = model(x.clone()) if physics is None else physics.A(model(x.clone(), physics))
         return check_output(out, y.shape)
 
-    random = RandomState(y.device)
-    fit = call(y)
+    random = RandomState(y)
+    fit = call(y).clone()
     with random.replayed(), buffers_kept(modules_behind(model)):
         return fit, call(moved)

@@ -18,4 +18,4 @@ class Blind(nn.Module):
                 f"not shape {tuple(y.shape)}"
             )
         data = working(y)
-        return (data - pilot_residual(data, None)).to(y.dtype)
+        return (data - pilot_residual(data)).to(y.dtype)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from wildtorch.findings import Finding, Findings
-from wildtorch.tensors import inner, mean, per_item, thinned
+from wildtorch.tensors import inner, mean, over_channels, per_item, thinned
 
 _STRIPES = 0.06  # of the noise's variance
 _DARK = (1.6, 2.4)  # standard deviations; a Rayleigh law has its mean 1.9 of them above zero
@@ -16,7 +16,7 @@ _BRIGHT_VARIANCE = 3.2  # times the dark one; a Rician law reaches 2.3, and phot
 
 def _striped(y: Tensor, along: int) -> Tensor:
     """Tell, (N,), if the two halves of each line agree on how it stands out from its neighbours."""
-    signs = y.mean(1).diff(n=2, dim=3 - along).sign_()
+    signs = y.diff(n=2, dim=3 - along).sign_()
     first, second = (half.mean(along) for half in signs.chunk(2, along))
     chance = 3 / (signs.shape[along] * math.sqrt(first.shape[1]))
     return math.pi / 2 * mean(first * second) > _STRIPES + 6 * chance
@@ -42,5 +42,6 @@ def _rician(y: Tensor, pilot: Tensor, variance: Tensor) -> Tensor:
 
 def artefacts(y: Tensor, pilot: Tensor, variance: Tensor) -> Findings:
     """Look for them in pictures (N, C, H, W)."""
-    rician = _rician(y, pilot, variance) & (y.shape[1] == 1)
-    return {Finding.STRIPES: _striped(y, 1) | _striped(y, 2), Finding.RICIAN: rician}
+    grey = over_channels(y).squeeze(1)
+    found = {Finding.STRIPES: _striped(grey, 1) | _striped(grey, 2)}
+    return found | ({Finding.RICIAN: _rician(y, pilot, variance)} if y.shape[1] == 1 else {})

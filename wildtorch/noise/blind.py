@@ -5,6 +5,7 @@ to much of it otherwise; the pilot sees it at every scale. They are weighed by t
 correlation, and by their own doubts.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -13,11 +14,11 @@ from torch import Tensor
 from wildtorch import calibration
 from wildtorch.findings import Finding
 from wildtorch.noise.artefacts import artefacts
-from wildtorch.noise.clipping import clipping
+from wildtorch.noise.clipping import clipped_share, clipping
 from wildtorch.noise.description import Noise
 from wildtorch.noise.independent import read_independent
 from wildtorch.noise.outliers import outliers_of
-from wildtorch.noise.pictures import as_pictures, tiles
+from wildtorch.noise.pictures import as_pictures, by_chunks, tiles, with_room
 from wildtorch.noise.pilot import View
 from wildtorch.noise.spectrum import KNOTS
 from wildtorch.tensors import between, mean, over_channels, per_item, tiny
@@ -51,11 +52,12 @@ class _Means(NamedTuple):
     spectrum: Tensor
 
 
-def _read_tile(y: Tensor, correlated: bool | None) -> tuple[_Maps, _Means]:
+def _read_tile(correlated: bool | None, copies: bool, y: Tensor) -> tuple[Tensor, ...]:
+    """Return the `_Maps`, and then the `_Means`."""
     view = View(y, correlated)
     residual, broad = view.read()
     outliers = outliers_of(y, residual, broad)
-    fine = read_independent(y - outliers, view.grey)
+    fine = read_independent(y - outliers, view.grey if copies else None)
     degree = (broad.odds + fine.odds).sigmoid()
     degree = degree if correlated is None else torch.full_like(degree, correlated)
 
@@ -76,38 +78,51 @@ def _read_tile(y: Tensor, correlated: bool | None) -> tuple[_Maps, _Means]:
 
     total, tails = mean(energy), (1 - degree) * fine.tails
     weighed = (per_item(total, x) * x for x in (tails, degree, share, broad.spectrum))
-    means = mean(clipped), mean(shift.square()), mean(outliers.square()), doubt, total
-    return _Maps(y - residual, bias, variance, energy, broad.error), _Means(*means, *weighed)
+    means = clipped_share(clipped), mean(shift.square()), mean(outliers.square()), doubt, total
+    return *_Maps(y - residual, bias, variance, energy, broad.error), *_Means(*means, *weighed)
 
 
-def _read(pictures: Tensor, correlated: bool | None) -> tuple[_Maps, _Means]:
+def _read(
+    pictures: Tensor, correlated: bool | None, copies: bool, core: int
+) -> tuple[_Maps, _Means, int]:
+    def read(window: Tensor) -> tuple[_Maps, _Means]:
+        found = by_chunks(partial(_read_tile, correlated, copies), window)
+        return _Maps(*found[: len(_Maps._fields)]), _Means(*found[len(_Maps._fields) :])
+
+    if len(cover := tiles(pictures, core)) == 1:
+        return *read(pictures), core
     count, channels, height, width = pictures.shape
     maps = _Maps(*(pictures.new_empty(count, c, height, width) for c in (*[channels] * 3, 1, 1)))
     shapes = [()] * (len(_Means._fields) - 1) + [(channels, len(KNOTS), len(KNOTS))]
     means = _Means(*(pictures.new_zeros(count, *shape) for shape in shapes))
-    for tile in tiles(pictures):
-        own_maps, own_means = _read_tile(tile.window(pictures), correlated)
+    for tile in cover:
+        own_maps, own_means = read(tile.window(pictures))
         for whole, part in zip(maps, own_maps, strict=True):
             tile.core(whole).copy_(tile.trimmed(part))
         for whole, part in zip(means, own_means, strict=True):
-            tile.items(whole).add_(part, alpha=tile.area / (height * width))
-    return maps, means
+            whole.add_(part, alpha=tile.area / (height * width))
+    return maps, means, core
 
 
-def blind_noise(y: Tensor, correlated: bool | None) -> Noise:
-    """Describe the noise of each image or volume; `correlated` settles what is else a degree."""
+def blind_noise(y: Tensor, correlated: bool | None, *, copies: bool = True) -> Noise:
+    """Describe the noise of each image or volume; `correlated` settles what is else a degree.
+
+    `copies` is False if no picture is a grey one in three channels, which saves reading it as one.
+    """
     pictures = as_pictures(y)
-    maps, by_picture = _read(pictures, correlated)
+    maps, by_picture, core = with_room(partial(_read, pictures, correlated, copies))
     # Both have the same mean in expectation, and the energy is known much better.
     scale = mean(maps.energy) / mean(maps.variance).clamp(min=tiny(y))
     maps.variance.mul_(per_item(scale, maps.variance))
     spectrum = by_picture.spectrum / by_picture.energy.view(-1, 1, 1, 1).clamp(min=tiny(y))
 
-    pilot, bias, variance = (x.view(y.shape) for x in maps[:3])
-    energy, error = (over_channels(x.view(len(y), -1, *y.shape[2:])) for x in maps[3:])
-    means = _Means(*(mean(x.view(len(y), -1)) for x in by_picture))
+    pilot, bias, variance = (x.reshape(y.shape) for x in maps[:3])
+    energy, error = (over_channels(x.reshape(len(y), -1, *y.shape[2:])) for x in maps[3:])
+    means = by_picture
+    if len(pictures) > len(y):
+        means = _Means(*(mean(x.reshape(len(y), -1)) for x in by_picture))
     weighed = (means.tails, means.correlation, means.share)
-    tails, correlation, share = (x / means.energy.clamp(min=tiny(y)) for x in weighed)
+    tails, correlation, share = (torch.stack(weighed) / means.energy.clamp(min=tiny(y))).unbind()
     mean_square = mean(energy) + means.clipping + means.outliers
     doubt = between(calibration.DOUBT, correlation) * means.doubt
     found = artefacts(pictures, maps.pilot, maps.variance)
@@ -126,7 +141,8 @@ def blind_noise(y: Tensor, correlated: bool | None) -> Noise:
         error_share=mean(error) / mean_square.clamp(min=tiny(y)),
         findings=findings | {Finding.CLIPPED: means.clipped > _HEAVILY_CLIPPED},
         bias=bias,
-        spectrum=spectrum.view(len(y), -1, len(KNOTS), len(KNOTS)),
+        spectrum=spectrum.reshape(len(y), -1, len(KNOTS), len(KNOTS)),
         pilot=pilot,
         pilot_error=error,
+        core=core,
     )

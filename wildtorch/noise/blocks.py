@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from wildtorch.noise.spectrum import OPPONENT
+from wildtorch.transfer import constant
 
 SIDE = 8
 BANDS = 25
@@ -19,27 +20,37 @@ def _constants() -> dict[str, Tensor]:
     dct = torch.kron(cosines, cosines)
     group = torch.eye(5, dtype=torch.float64, device="cpu")[list(_GROUP)]
     high = dct[(index[:, None] + index).flatten() >= 4]
+    member = torch.kron(group, group)
     return {
         "dct": dct,
-        "member": torch.kron(group, group),
+        "member": member,
+        "averages": member / member.sum(0),
+        "share": member.mean(0),
         "highpass": high.T @ high,
         "opponent": dct.new_tensor(OPPONENT),
+        "one": dct.new_ones(1, 1),
     }
 
 
 _CONSTANTS = {name: value.float().tolist() for name, value in _constants().items()}
 
 
+def _matrices(_: torch.dtype, device: torch.device) -> dict[str, Tensor]:
+    return {
+        name: torch.tensor(values, dtype=torch.float32, device=device)
+        for name, values in _CONSTANTS.items()
+    }
+
+
 class Basis:
     """The transforms for images of 1 or 3 channels, on the device of `like`."""
 
     def __init__(self, like: Tensor, channels: int) -> None:
-        def matrix(name: str) -> Tensor:
-            return torch.tensor(_CONSTANTS[name], dtype=torch.float32, device=like.device)
-
-        self.dct, self.member, self.highpass = matrix("dct"), matrix("member"), matrix("highpass")
-        self.opponent = matrix("opponent") if channels == 3 else self.dct.new_ones(1, 1)
-        self.share = self.member.mean(0)  # the fraction of the coefficients in each band
+        found = constant(_matrices, like)
+        self.dct, self.member, self.highpass = found["dct"], found["member"], found["highpass"]
+        self.opponent = found["opponent" if channels == 3 else "one"]
+        self.share = found["share"]  # the fraction of the coefficients in each band
+        self._averages = found["averages"]
 
     def analyse(self, blocks: Tensor) -> Tensor:
         """Turn (..., C, 64) pixels into cosine coefficients of brightness and chroma."""
@@ -51,7 +62,7 @@ class Basis:
 
     def energies(self, blocks: Tensor) -> Tensor:
         """Return the mean squared coefficient of each band, (..., C, 25)."""
-        return self.analyse(blocks).square() @ (self.member / self.member.sum(0))
+        return self.analyse(blocks).square() @ self._averages
 
 
 def _mix(matrix: Tensor, planes: Tensor) -> Tensor:

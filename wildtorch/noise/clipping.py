@@ -11,15 +11,18 @@ import torch
 from torch import Tensor
 
 from wildtorch.tensors import box_mean
+from wildtorch.transfer import constant
 
 _WINDOW = 7
+_STEPS = 20 * _WINDOW**2  # of the table of biases
 _LEAST_SHARE = 0.003
 _FLAT_SHARE = 0.85  # a window that lies this much on the limit is a flat area, not clipped noise
 _COUNT_GAP = 0.3  # standard deviations
 
 
-def _bias_by_share(share: Tensor) -> Tensor:
-    """Return the bias in units of the clipped noise."""
+def _biases(dtype: torch.dtype, device: torch.device) -> Tensor:
+    """List the bias, in units of the clipped noise, for equal steps of the share."""
+    share = torch.arange(_STEPS + 1, dtype=dtype, device=device) / _STEPS
     q = share.clamp(1e-4, 0.5)
     z = math.sqrt(2) * torch.erfinv(2 * q - 1)
     density = torch.exp(-z.square() / 2) / math.sqrt(2 * math.pi)
@@ -29,16 +32,24 @@ def _bias_by_share(share: Tensor) -> Tensor:
 
 
 def clipping(y: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the bias of pictures whose values pile up at a limit, and the clipped shares."""
+    """Return the bias of pictures whose values pile up at a limit, and the clipped shares.
+
+    The shares have a leading axis, for the lower and the upper limit.
+    """
     dims = (2, 3, 4)
     inward = torch.stack([y, -y])
-    inward = inward - inward.amin(dims, keepdim=True)
+    inward -= inward.amin(dims, keepdim=True)
     on_limit = inward == 0
     # Photon counts pile up at zero too, without bias; their next value is far away.
     gap = inward.masked_fill_(on_limit, torch.inf).amin(dims, keepdim=True)
-    close = gap.square() < _COUNT_GAP**2 * variance.mean((1, 2, 3), keepdim=True)
-    on_limit = on_limit.to(y.dtype)
+    close = (gap / _COUNT_GAP).square() < variance.mean((1, 2, 3), keepdim=True)
+    on_limit = (on_limit & close).to(y.dtype)
     piled = on_limit.mean(dims, keepdim=True) > max(_LEAST_SHARE, 4 / y.shape[1:].numel())
-    share = box_mean(on_limit * (piled & close), _WINDOW, (-2, -1))
-    low, high = _bias_by_share(share).unbind()
-    return (low - high) * variance.sqrt(), share.where(share < _FLAT_SHARE, 0.0).sum(0)
+    share = box_mean(on_limit * piled, _WINDOW, (-2, -1))
+    low, high = constant(_biases, y)[(_STEPS * share).round_().long()].unbind()
+    return (low - high) * variance.sqrt(), share
+
+
+def clipped_share(shares: Tensor) -> Tensor:
+    """Add up the shares that `clipping` gives, to (N,); flat areas are not clipped noise."""
+    return shares.where(shares < _FLAT_SHARE, 0.0).sum(0).mean((1, 2, 3))

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from wildtorch.findings import Finding, Findings
-from wildtorch.tensors import mean, over_channels, take
+from wildtorch.tensors import mean, over_channels
+from wildtorch.transfer import picker
 
 MAPS = ("variance", "energy", "counted", "bias", "pilot", "pilot_error")
 
@@ -37,6 +38,7 @@ class Noise:
     spectrum: Tensor | None = None  # (B, planes, knots, knots): that of w, if it is correlated
     pilot: Tensor | None = None  # the network's own fit
     pilot_error: Tensor | None = None  # the map of its expected squared error
+    core: int = 0  # the side of the tiles in which it was read
 
     @classmethod
     def of_variance(cls, variance: Tensor, relative_doubt: float | Tensor) -> "Noise":
@@ -72,11 +74,8 @@ class Noise:
 
     def take(self, rows: Sequence[int]) -> "Noise":
         """Pick items."""
-        return self.mapped(lambda x: take(x, rows), lambda x: take(x, rows))
-
-    def to(self, device: torch.device | str, *, copy: bool = False) -> "Noise":
-        """Move to a device."""
-        return self.mapped(lambda x: x.to(device, copy=copy), lambda x: x.to(device, copy=copy))
+        pick = picker(rows, self.variance.device)
+        return self.mapped(pick, pick)
 
     @staticmethod
     def cat(parts: Sequence["Noise"]) -> "Noise":

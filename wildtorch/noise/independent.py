@@ -40,10 +40,9 @@ def _read(y: Tensor) -> Independent:
     )
 
 
-def read_independent(y: Tensor, grey: Tensor) -> Independent:
-    """Read pictures of one channel or three; `grey`, (N,), marks those whose three are equal."""
-    plain = _read(y.narrow(1, 0, 1))
-    if y.shape[1] == 1:
-        return plain
-    pairs = zip(plain, _read(y), strict=True)
+def read_independent(y: Tensor, grey: Tensor | None) -> Independent:
+    """Read pictures of one channel or three; `grey`, (N,), marks any whose three are equal."""
+    if y.shape[1] == 1 or grey is None:
+        return _read(y)
+    pairs = zip(_read(y.narrow(1, 0, 1)), _read(y), strict=True)
     return Independent(*(one.where(per_item(grey, one), three) for one, three in pairs))

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from wildtorch.noise.description import Noise
-from wildtorch.tensors import any_true, mean, per_item
+from wildtorch.tensors import mean, per_item
+from wildtorch.transfer import any_true
 
 _QUARTILE = 0.6745
 

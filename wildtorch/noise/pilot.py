@@ -1,14 +1,14 @@
 """Run the pilot network on any batch of images: any channels, size, scale and offset."""
 
-import torch
 from torch import Tensor
 from torch.nn import functional as F
 
 from wildtorch import bundled
 from wildtorch.noise.blocks import SIDE
-from wildtorch.noise.pictures import as_pictures, tiles
+from wildtorch.noise.pictures import as_pictures, by_chunks, tiles, with_room
 from wildtorch.noise.pilot_network import Context, PilotNet, Reading
 from wildtorch.tensors import full_precision, tiny
+from wildtorch.transfer import table
 
 
 class View:
@@ -17,10 +17,12 @@ class View:
     def __init__(self, pictures: Tensor, correlated: bool | None) -> None:
         self._shape, self._dtype = pictures.shape, pictures.dtype
         self._centre = pictures.mean((1, 2, 3), keepdim=True)
-        span = pictures.amax((1, 2, 3), keepdim=True) - pictures.amin((1, 2, 3), keepdim=True)
+        centred = pictures - self._centre
+        span = centred.amax((1, 2, 3), keepdim=True) - centred.amin((1, 2, 3), keepdim=True)
         # The mean of a constant is not exact, and its rounding must not pass for noise.
-        self._spread = (pictures - self._centre).abs().mean((1, 2, 3), keepdim=True).minimum(span)
-        self._own = self._prepared(pictures)
+        self._spread = centred.abs().mean((1, 2, 3), keepdim=True).minimum(span)
+        self._divisor = self._spread.masked_fill(self._spread <= tiny(pictures), 1)
+        self._own = self._prepared(centred)
         hint = 0 if correlated is None else 2 * correlated - 1
         self._context = Context.of(self._own, self._own.new_full((len(pictures),), hint))
         self._net = bundled.shared(PilotNet, "pilot", pictures)
@@ -30,20 +32,21 @@ class View:
         """Tell which pictures have equal channels."""
         return self._context.grey.flatten() > 0
 
-    def _prepared(self, x: Tensor) -> Tensor:
-        x = ((x - self._centre) / self._spread.where(self._spread > tiny(x), 1.0)).float()
+    def _prepared(self, centred: Tensor) -> Tensor:
+        x = (centred / self._divisor).float()
         pads = (0, -x.shape[3] % SIDE, 0, -x.shape[2] % SIDE)
         return (F.pad(x, pads, mode="reflect") if any(pads) else x).expand(-1, 3, -1, -1)
 
     def _restored(self, x: Tensor, power: int) -> Tensor:
         for dim in (1, 2, 3):
             x = x.narrow(dim, 0, min(x.shape[dim], self._shape[dim]))
-        return x.to(self._dtype) * self._spread**power
+        x = x.to(self._dtype)
+        return x if power == 0 else x * (self._spread if power == 1 else self._spread.square())
 
-    def residual(self, moved: Tensor | None = None) -> Tensor:
-        """Return what the pilot takes away from the pictures, or from ones a small step away."""
+    def residual(self, moved: Tensor) -> Tensor:
+        """Return what the pilot takes away from pictures a small step away from its own."""
         with full_precision(self._own):
-            x = self._own if moved is None else self._prepared(moved)
+            x = self._prepared(moved - self._centre)
             return self._restored(self._net(x, self._context).residual, 1)
 
     def read(self) -> tuple[Tensor, Reading]:
@@ -52,9 +55,11 @@ class View:
             state = self._net(self._own, self._context)
             found = self._net.read(state, self._context)
         # A grey picture's noise is all in the brightness.
-        channels, chroma = self._shape[1], torch.arange(3, device=found.odds.device) > 0
-        shares = (1 - self._context.grey * chroma.view(3, 1, 1)) * (channels / 3)
-        spectrum = (found.spectrum * shares).narrow(1, 0, channels)
+        if self._shape[1] == 1:
+            spectrum = found.spectrum.narrow(1, 0, 1) / 3
+        else:
+            chroma = table((0, 1, 1), found.spectrum).view(3, 1, 1)
+            spectrum = found.spectrum * (1 - self._context.grey * chroma)
         return self._restored(state.residual, 1), Reading(
             self._restored(found.error, 2),
             self._restored(found.level, 2),
@@ -63,13 +68,23 @@ class View:
         )
 
 
-def pilot_residual(y: Tensor, correlated: bool | None, moved: Tensor | None = None) -> Tensor:
-    """Return what the pilot takes away from images `y`, or from `moved`, a small step from them."""
-    pictures = as_pictures(y)
-    others = None if moved is None else as_pictures(moved)
-    out = torch.empty_like(pictures, memory_format=torch.contiguous_format)
-    for tile in tiles(pictures):
-        view = View(tile.window(pictures), correlated)
-        found = view.residual(None if others is None else tile.window(others))
-        tile.core(out).copy_(tile.trimmed(found))
-    return out.view(y.shape)
+def residual_nearby(y: Tensor, moved: Tensor, correlated: bool | None) -> Tensor:
+    """Return what the pilot takes away from `moved`, a small step from images `y` of one tile."""
+
+    def work(own: Tensor, near: Tensor) -> tuple[Tensor]:
+        return (View(own, correlated).residual(near),)
+
+    return by_chunks(work, as_pictures(y), as_pictures(moved))[0].reshape(y.shape)
+
+
+def pilot_residual(y: Tensor) -> Tensor:
+    """Return what the pilot takes away from images of any size."""
+
+    def work(core: int) -> Tensor:
+        out = y.new_empty(y.shape)
+        for tile in tiles(y, core):
+            window = tile.window(y)
+            tile.core(out).copy_(tile.trimmed(residual_nearby(window, window, None)))
+        return out
+
+    return with_room(work)

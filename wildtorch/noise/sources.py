@@ -1,9 +1,11 @@
 """From the data and whatever the user knows, pick the source of the noise's description."""
 
+from collections.abc import Callable
+
 from torch import Tensor
 
 from wildtorch.blackbox.guard import measuring
-from wildtorch.checks import Sigma, check_channels_first, check_data, check_like, check_sigma
+from wildtorch.checks import check_channels_first, check_data
 from wildtorch.noise.blind import blind_noise
 from wildtorch.noise.description import Noise
 from wildtorch.noise.generic import generic_noise
@@ -18,12 +20,16 @@ from wildtorch.tensors import box_mean
 def describe_noise(
     y: Tensor,
     *,
-    sigma: Sigma = None,
+    sigma: Tensor | None = None,
     pilot: Tensor | None = None,
     correlated: bool | None = None,
     observed: Tensor | None = None,
+    reader: Callable[[Tensor, bool | None], Noise] = blind_noise,
 ) -> Noise:
-    """Describe the noise of `y`: by `sigma` if given, else by `pilot`, else blindly."""
+    """Describe the noise of `y`: by `sigma` if given, else by `pilot`, else blindly.
+
+    Both are like `y`, and already checked. Images go to `reader`.
+    """
     readable = is_image(y) and observed is None
     if correlated not in (None, True, False):
         raise ValueError(f"correlated must be None (detect it), True or False, not {correlated!r}")
@@ -31,17 +37,16 @@ def describe_noise(
         raise ValueError(
             f"correlated=True needs whole images of at least {LEAST_SIDE}x{LEAST_SIDE}"
         )
-    pilot = None if pilot is None else check_like(pilot, y, "pilot")
     if sigma is not None:
-        variance = check_sigma(sigma, y).square()
+        variance = sigma.square()
         if readable and correlated is not False:
-            return with_known_level(blind_noise(y, correlated), variance, correlated)
+            return with_known_level(reader(y, correlated), variance, correlated)
         return Noise.of_variance(variance if observed is None else variance * observed, 0.0)
     if pilot is not None:
         return residual_noise(y - pilot)
     if observed is not None:
         return masked_noise(y, observed)
-    return blind_noise(y, correlated) if readable else generic_noise(y)
+    return reader(y, correlated) if readable else generic_noise(y)
 
 
 @measuring

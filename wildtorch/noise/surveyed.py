@@ -15,7 +15,8 @@ from wildtorch.findings import Finding
 from wildtorch.noise.description import MAPS, Noise
 from wildtorch.survey.layout import Layout, Part
 from wildtorch.survey.survey import Survey, union
-from wildtorch.tensors import mean, take, tiny
+from wildtorch.tensors import mean, tiny
+from wildtorch.transfer import take
 
 View = Callable[[Tensor], Tensor]  # takes the same pixels from anything like the data
 Reader = Callable[[View, Sequence[int]], Noise]  # reads a view, whose rows are the items listed

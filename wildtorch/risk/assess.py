@@ -1,6 +1,9 @@
 """From a model's response to its risk: the estimate, the bound and the warnings."""
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 
 from torch import Tensor
 
@@ -17,10 +20,13 @@ from wildtorch.tensors import between, mean, tiny
 
 _FEW_ENTRIES = 64 * 64
 _WEAK_DOUBT = (0.15, 0.45)  # of the noise's energy, if it is independent and if correlated
+_LONG_STEP = 0.5  # of the noise's standard deviation
 _HARMFUL = 4  # times the noise's energy
 
 
-def _findings(problem: Problem, raw: Tensor, mse: Tensor, spread: Tensor) -> Findings:
+def _findings(
+    response: Response, problem: Problem, raw: Tensor, mse: Tensor, spread: Tensor
+) -> Findings:
     """Find what may put the estimate off. Where it is rough, name the one most likely cause."""
     noise = problem.noise
     noisy = noise.mean_square > 0
@@ -40,12 +46,18 @@ def _findings(problem: Problem, raw: Tensor, mse: Tensor, spread: Tensor) -> Fin
         Finding.CORRELATED: rough & ~weak & correlated,
         Finding.ROUGH: rough & ~weak & ~correlated & ~floored,
         Finding.BELOW_RESOLUTION: floored,
+        Finding.COARSE_MODEL: response.is_coarse(problem, _LONG_STEP),
         Finding.HARMFUL: noisy & (mse > _HARMFUL * noise.mean_square),
     }
 
 
-def assess(response: Response, problem: Problem, options: Options, y: Tensor) -> Risk:
-    """Turn a response into the `Risk` of the user's `y`, with means over the entries that count."""
+def figures(
+    response: Response, problem: Problem, options: Options, y: Tensor
+) -> tuple[Risk, Callable[[], Findings]]:
+    """Return the `Risk` of the user's `y` without its warnings, and a function that finds those.
+
+    Means are over the entries that count. Nothing is read from the device.
+    """
     noise, optimism = problem.noise, mean(response.optimism)
     forms = Forms.of(response.fit, response.optimism, problem)
     raw, share = mean(forms.local), noise.share
@@ -53,7 +65,7 @@ def assess(response: Response, problem: Problem, options: Options, y: Tensor) ->
     spread = spread_of(response, problem, forms, mse).total
     bound = mse + quantile(options.confidence) * spread
     least_optimism = (1e-4 * noise.mean_square).clamp(min=tiny(mse))
-    return Risk(
+    risk = Risk(
         mse=mse / share,
         bound=bound / share,
         psnr=20 * math.log10(options.peak) - 10 * (mse / share).clamp(min=tiny(mse)).log10(),
@@ -62,5 +74,12 @@ def assess(response: Response, problem: Problem, options: Options, y: Tensor) ->
         confidence=options.confidence,
         denoised=problem.restored(response.fit, y),
         error_map=error_map(forms, response.optimism, noise, mse).expand_as(problem.y),
-        item_warnings=notices_of(_findings(problem, raw, mse, spread)),
+        item_warnings=((),) * len(y),
     )
+    return risk, partial(_findings, response, problem, raw, mse, spread)
+
+
+def assess(response: Response, problem: Problem, options: Options, y: Tensor) -> Risk:
+    """Turn a response into the whole `Risk`."""
+    risk, findings = figures(response, problem, options, y)
+    return replace(risk, item_warnings=notices_of(findings()))

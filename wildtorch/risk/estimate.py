@@ -5,31 +5,32 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from wildtorch.blackbox.box import black_box, require_finite
+from wildtorch.blackbox.box import NOT_FINITE, black_box
 from wildtorch.blackbox.call import Model
 from wildtorch.blackbox.guard import measuring
 from wildtorch.blackbox.physics import physics_of
-from wildtorch.checks import Sigma
+from wildtorch.checks import Sigma, finite
 from wildtorch.risk.assess import assess
 from wildtorch.risk.leverage import corrected
 from wildtorch.risk.options import STEP, Options
-from wildtorch.risk.problem import Problem, pose
+from wildtorch.risk.pose import pose
+from wildtorch.risk.problem import Problem
 from wildtorch.risk.risk import Risk
 from wildtorch.risk.step import Response, respond
 
 
 def measure(model: Model, y: Tensor, problem: Problem, options: Options) -> Response:
     """Take the wild step through a model without settings, and refuse NaN."""
-    with black_box(model, y, physics=options.physics, chunk_size=options.chunk_size) as box:
+
+    def work() -> tuple[Response, Tensor]:
         response = respond(box, problem)
-    require_finite(response.optimism)
+        return response, ~finite(response.optimism)
+
+    with black_box(model, y, physics=options.physics, chunk_size=options.chunk_size) as box:
+        response, spoiled = box.reading(work)
+    if any(spoiled):
+        raise ValueError(NOT_FINITE)
     return response
-
-
-def risk_of(model: Model, y: Tensor, problem: Problem, options: Options) -> Risk:
-    """Measure and assess one model."""
-    problem, (response,) = corrected(problem, measure(model, y, problem, options))
-    return assess(response, problem, options, y)
 
 
 @measuring
@@ -103,4 +104,6 @@ def estimate(
     20
     """
     options = Options.among(locals())
-    return risk_of(model, y, pose(y, options, physics_of(model, physics)), options)
+    problem = pose(y, options, physics_of(model, physics))
+    problem, (response,) = corrected(problem, measure(model, y, problem, options))
+    return assess(response, problem, options, y)

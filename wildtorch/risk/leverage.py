@@ -49,5 +49,5 @@ def corrected(problem: Problem, *responses: Response) -> tuple[Problem, list[Res
     if (factor := lowering(problem, *responses)) is None:
         return problem, list(responses)
     scale = per_item(factor, problem.y)
-    scaled = [Response(r.fit, scale * r.optimism, scale * r.passed) for r in responses]
+    scaled = [replace(r, optimism=scale * r.optimism, passed=scale * r.passed) for r in responses]
     return lowered(problem, factor), scaled

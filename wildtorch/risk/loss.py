@@ -6,37 +6,44 @@ import torch
 from torch import Tensor
 
 from wildtorch.blackbox.call import Model
-from wildtorch.blackbox.guard import measuring
 from wildtorch.blackbox.physics import observed
-from wildtorch.blackbox.rounding import ambient_epsilon
+from wildtorch.blackbox.rounding import coarsest
 from wildtorch.blackbox.training import call_pair
-from wildtorch.checks import Sigma, check_data
+from wildtorch.checks import Sigma, check_batch, check_sigma, check_without_waiting
+from wildtorch.noise.brief import brief_noise
 from wildtorch.noise.sources import describe_noise
 from wildtorch.risk.mse import Forms
 from wildtorch.risk.options import STEP
 from wildtorch.risk.problem import Problem
-from wildtorch.tensors import over_channels
-from wildtorch.wild.signs import draw_key, subkeys
+from wildtorch.tensors import over_channels, per_item, tiny
+from wildtorch.wild.signs import draw_key, make_signs
 
 
-@measuring
+@torch.no_grad()
 def _pose(
     y: Tensor,
     sigma: Sigma,
     correlated: bool | None,
     physics: Any,
     generator: torch.Generator | None,
-) -> Problem:
-    """Give each item signs of its own.
+) -> tuple[Problem, Tensor, Tensor]:
+    """Return the problem, signs that differ from item to item, and the length of the step.
 
     There is no survey, which would wait for the device, and no wild step through the pilot, which
     would only add a constant.
     """
-    data = check_data(y)
-    keys = subkeys(draw_key(generator, data.device), torch.arange(len(data), device=data.device))
-    mask = observed(physics, data)
-    noise = describe_noise(data, sigma=sigma, correlated=correlated, observed=mask)
-    return Problem(data, noise, keys, 1, range(len(data)), STEP)
+    data = check_batch(y)
+    level = None if sigma is None else check_sigma(sigma, data, reading=False)
+    largest = data.flatten(1).abs().amax(1)
+    check_without_waiting(largest, level if isinstance(sigma, Tensor) else None)
+    mask, key = observed(physics, data), draw_key(generator, data.device)
+    noise = describe_noise(
+        data, sigma=level, correlated=correlated, observed=mask, reader=brief_noise
+    )
+    problem = Problem(data, noise, key, 1, range(len(data)), STEP)
+    signs = problem.filtered(make_signs(key, data.shape, data.dtype)).squeeze(0)
+    floor = (coarsest(y) * largest).clamp(min=tiny(data) ** 0.25)
+    return problem, signs, (STEP * noise.variance.sqrt()).maximum(per_item(floor, data))
 
 
 def wild_loss(
@@ -54,6 +61,9 @@ def wild_loss(
     by changing it. The model runs twice, in the mode that it is in. The value can be negative on
     a small batch. The options are those of `estimate`.
 
+    Nothing is read back from the device, and the call compiles with ``fullgraph=True``. So NaN in
+    `y` is refused only on the CPU; elsewhere it gives a NaN loss.
+
     Examples
     --------
     >>> import wildtorch as wt
@@ -62,9 +72,8 @@ def wild_loss(
     >>> net.weight.grad.shape
     torch.Size([1, 1, 3, 3])
     """
-    problem = _pose(y, sigma, correlated, physics, generator)
-    data, signs = problem.y, problem.signs(0)
-    step = problem.step(ambient_epsilon(y) * data.flatten(1).abs().amax(1))
+    problem, signs, step = _pose(y, sigma, correlated, physics, generator)
+    data = problem.y
     fit, moved = call_pair(model, y.detach(), problem.moved(signs, step).to(y.dtype), physics)
     fit, moved = fit.to(data.dtype), moved.to(data.dtype)
     optimism = over_channels(problem.noise.variance * signs * (moved - fit) / step)

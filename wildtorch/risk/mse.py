@@ -16,7 +16,8 @@ def _wild_form(fit: Tensor, optimism: Tensor, problem: Problem) -> Tensor:
     noise, residual = problem.noise, problem.y - fit
     if noise.bias is not None:
         residual -= noise.bias
-    return over_channels(noise.where_counted(residual).square_()) + 2 * optimism - noise.energy
+    misfit = over_channels(noise.where_counted(residual).square_())
+    return (misfit - noise.energy).add_(optimism, alpha=2)
 
 
 def _pilot_form(fit: Tensor, noise: Noise) -> Tensor | None:
@@ -31,10 +32,11 @@ def trust(noise: Noise, *, searching: bool = False) -> Tensor:
     Its error grows with the noise, but changes little from one gamma to the next. So a search
     leans on it further, the more of the noise the pilot leaves.
     """
-    least = torch.full_like(noise.error_share, calibration.TRUST)
+    withheld: float | Tensor = 1 - calibration.TRUST
     if searching:
-        least = least.maximum(1 - 1 / (1 + calibration.SEARCH_TRUST * noise.error_share))
-    return 1 - noise.anchored * noise.correlation * (1 - least)
+        odds = calibration.SEARCH_TRUST * noise.error_share
+        withheld = (1 + odds).reciprocal_().clamp_(max=1 - calibration.TRUST)
+    return 1 - noise.anchored * noise.correlation * withheld
 
 
 class Forms(NamedTuple):

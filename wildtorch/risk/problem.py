@@ -1,35 +1,23 @@
 """Noisy data, their noise, and the signs that every candidate shares."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from wildtorch.blackbox.physics import observed
-from wildtorch.checks import (
-    check_channels_first,
-    check_count,
-    check_like,
-    check_masked,
-    check_sigma,
-)
+from wildtorch.checks import check_count
 from wildtorch.noise.description import Noise
-from wildtorch.noise.pictures import is_image
-from wildtorch.noise.pilot import pilot_residual
-from wildtorch.noise.sources import describe_noise
 from wildtorch.noise.spectrum import coloured, softened
-from wildtorch.noise.surveyed import View, noise_around
-from wildtorch.risk.options import Options
 from wildtorch.survey.fill import Fill
 from wildtorch.survey.layout import Layout
-from wildtorch.survey.survey import Survey, survey
-from wildtorch.tensors import over_channels, per_item, take, tiny
-from wildtorch.wild.signs import draw_key, make_signs, subkeys
+from wildtorch.tensors import per_item
+from wildtorch.transfer import picker
+from wildtorch.wild.signs import make_signs, subkeys
 
 _ENTRIES, _MOST_DRAWS = 8192, 16
-_KEPT_ENTRIES = 2**22
+_KEPT_ENTRIES = 2**24
+_CLEAR_OF_ROUNDING, _LONGEST = 5, 0.25  # spacings, but no more of the noise's standard deviation
 
 
 @dataclass(frozen=True)
@@ -44,17 +32,22 @@ class Problem:
     relative_step: float
     hidden: Fill | None = None  # the pixels that the model must not see, which `y` has filled
     layouts: tuple[Layout, ...] = ()  # by item; empty if all are joint
-    _first_signs: list[Tensor] = field(default_factory=list, init=False, repr=False)
+    _kept: list[Tensor] = field(default_factory=list, repr=False)  # the signs, once they are made
 
     def take(self, rows: Sequence[int]) -> "Problem":
         """Pick rows."""
         if list(rows) == list(range(len(self.y))):
             return self
-        keys = self.keys if len(self.keys) == 1 else take(self.keys, rows)
-        items = [self.items[row] for row in rows]
-        y, noise, hidden = take(self.y, rows), self.noise.take(rows), self.hidden
-        hidden = None if hidden is None else hidden.take(rows)
-        return replace(self, y=y, noise=noise, keys=keys, items=items, hidden=hidden)
+        pick, pick_signs = (picker(rows, self.y.device, dim) for dim in (0, 1))
+        return replace(
+            self,
+            y=pick(self.y),
+            noise=self.noise.mapped(pick, pick),
+            keys=self.keys if len(self.keys) == 1 else pick(self.keys),
+            items=[self.items[row] for row in rows],
+            hidden=None if self.hidden is None else self.hidden.take(rows),
+            _kept=[pick_signs(signs) for signs in self._kept],
+        )
 
     @property
     def spectrum(self) -> Tensor | None:
@@ -62,22 +55,41 @@ class Problem:
         noise = self.noise
         return None if noise.spectrum is None else softened(noise.spectrum, noise.correlation)
 
-    def signs(self, draw: int) -> Tensor:
-        """Return signs like `y`, filtered to the noise's correlation."""
-        if draw == 0 and self._first_signs:
-            return self._first_signs[0]
-        signs = make_signs(subkeys(self.keys, draw), self.y.shape[1:], self.y.dtype)
-        if (spectrum := self.spectrum) is not None:
-            signs = coloured(signs, spectrum)
-        signs = signs.expand_as(self.y)
-        if draw == 0 and self.y.numel() <= _KEPT_ENTRIES:
-            self._first_signs.append(signs)
-        return signs
+    def filtered(self, signs: Tensor) -> Tensor:
+        """Give signs (draws, 1 or B, ...) the noise's correlation."""
+        spectrum = self.spectrum
+        return signs.expand(-1, *self.y.shape) if spectrum is None else coloured(signs, spectrum)
 
-    def step(self, floor: Tensor) -> Tensor:
-        """Return the length of the step at each entry, at least `floor`, (B,)."""
-        floor = per_item(floor, self.y).clamp(min=tiny(self.y) ** 0.5)
-        return self.noise.variance.sqrt().mul_(self.relative_step).clamp_(min=floor)
+    def _made(self, draws: range) -> Tensor:
+        numbers = torch.arange(draws.start, draws.stop, device=self.y.device).unsqueeze(1)
+        return self.filtered(
+            make_signs(subkeys(self.keys, numbers), self.y.shape[1:], self.y.dtype)
+        )
+
+    def signs(self, together: int, *, fresh: bool = False) -> Iterator[Tensor]:
+        """Yield signs (draws, *y.shape), filtered, some at a time.
+
+        They are the same every time; `fresh` asks for a second set.
+        """
+        if not fresh and not self._kept and self.draws * self.y.numel() <= _KEPT_ENTRIES:
+            self._kept.append(self._made(range(self.draws)))
+        if not fresh and self._kept:
+            yield from self._kept[0].split(together)
+            return
+        draws = range(fresh * self.draws, (fresh + 1) * self.draws)
+        for start in range(0, self.draws, together):
+            yield self._made(draws[start : start + together])
+
+    def step(self, spacing: Tensor) -> Tensor:
+        """Return the length of the step at each entry: a whole number of `spacing`, (B,).
+
+        A model that rounds its input would shorten or lengthen any other. Its output's rounding
+        makes the slope jitter, so the step takes several where the noise is large enough.
+        """
+        spacing = per_item(spacing, self.y)
+        noise = self.noise.variance.sqrt().div_(spacing)
+        least = (_LONGEST * noise).clamp_(1, _CLEAR_OF_ROUNDING)
+        return noise.mul_(self.relative_step).clamp_(min=least).round_().mul_(spacing)
 
     def moved(self, signs: Tensor, step: Tensor) -> Tensor:
         """Take the wild step; a pixel's mirror image moves with it."""
@@ -95,75 +107,3 @@ def draws_for(y: Tensor, draws: int | None) -> int:
     if draws is not None:
         return check_count(draws, "draws")
     return max(1, min(_MOST_DRAWS, _ENTRIES * len(y) // y.numel()))
-
-
-def _optimism_of_pilot(problem: Problem, pilot: Tensor, correlated: bool | None) -> Tensor:
-    y = problem.y
-    step = problem.step(8 * torch.finfo(y.dtype).eps * y.flatten(1).abs().amax(1))
-    optimism = y.new_zeros(())
-    for draw in range(problem.draws):
-        signs = problem.signs(draw)
-        moved = problem.moved(signs, step)
-        slope = moved.sub_(pilot_residual(y, correlated, moved)).sub_(pilot).div_(step)
-        optimism = optimism + over_channels(problem.noise.variance, signs, slope)
-    return optimism / problem.draws
-
-
-def _anchored(problem: Problem, correlated: bool | None) -> Noise:
-    """Take the wild step through the pilot too, so that errors of the noise's map cancel.
-
-    The noise's energy is then the one for which the risk gives the pilot its own error ``V``:
-    ``|y - m|^2 + 2 Opt(m) - V``. The reading's ``|y - m|^2 + V`` takes ``Opt(m)`` to be ``V``.
-    """
-    noise = problem.noise
-    if noise.pilot is None or noise.pilot_error is None:
-        return noise
-    gap = _optimism_of_pilot(problem, noise.pilot, correlated) - noise.pilot_error
-    return replace(noise, energy=noise.energy + 2 * gap * per_item(noise.anchored, gap))
-
-
-def _surveyed(data: Tensor, masked: Tensor | None, options: Options, physics: Any) -> Survey:
-    if physics is not None and masked is not None:
-        raise ValueError("mask= does not combine with physics; put the mask into the operator")
-    told_all = options.sigma is not None and options.correlated is False
-    if physics is not None or told_all or data.ndim != 4 or not is_image(data):
-        return Survey(masked)
-    return survey(data, masked)
-
-
-def pose(
-    y: Tensor,
-    options: Options,
-    physics: Any,
-    *,
-    shielded: bool = False,
-    keys: Tensor | None = None,
-) -> Problem:
-    """Check the data, describe their noise and fix the signs.
-
-    The model never sees masked pixels, nor extreme ones if it is to be `shielded`.
-    """
-    data, masked = check_masked(y, options.mask)
-    if physics is None:
-        check_channels_first(data)
-    keys = draw_key(options.generator, data.device) if keys is None else keys
-    draws, found = draws_for(data, options.draws), _surveyed(data, masked, options, physics)
-    sigma = None if options.sigma is None else check_sigma(options.sigma, data)
-    pilot = None if options.pilot is None else check_like(options.pilot, data, "pilot")
-
-    def read(view: View, items: Sequence[int]) -> Noise:
-        part = view(data)
-        noise = describe_noise(
-            part,
-            sigma=None if sigma is None else view(sigma),
-            pilot=None if pilot is None else view(pilot),
-            correlated=options.correlated,
-            observed=observed(physics, data),
-        )
-        own = keys if len(keys) == 1 else take(keys, items)
-        return _anchored(Problem(part, noise, own, draws, items, options.step), options.correlated)
-
-    hidden = found.hidden(extreme=shielded)
-    shown = data if hidden is None else hidden(data)
-    noise = noise_around(found, shown, read)
-    return Problem(shown, noise, keys, draws, range(len(y)), options.step, hidden, found.layouts)

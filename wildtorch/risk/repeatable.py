@@ -3,25 +3,32 @@
 import hashlib
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from wildtorch.blackbox.call import Model
 from wildtorch.blackbox.guard import measuring
 from wildtorch.blackbox.physics import physics_of
-from wildtorch.checks import check_data
+from wildtorch.checks import check_batch
 from wildtorch.noise.description import Noise
-from wildtorch.risk.estimate import risk_of
+from wildtorch.noise.packed import Packed, unpacked
+from wildtorch.risk.assess import figures
+from wildtorch.risk.estimate import measure
+from wildtorch.risk.leverage import corrected
 from wildtorch.risk.options import Options
-from wildtorch.risk.problem import Problem, draws_for, pose
+from wildtorch.risk.pose import pose
+from wildtorch.risk.problem import Problem, draws_for
 from wildtorch.risk.risk import Risk
-from wildtorch.tensors import take
+from wildtorch.transfer import sent, take
+
+Label = tuple[bytes, bool]  # the content of an image, and whether no operator measured it
 
 
-def _fingerprint(item: Tensor) -> bytes:
-    digest = hashlib.sha256(f"{item.shape}{item.dtype}".encode())
-    digest.update(item.contiguous().numpy().data)
-    return digest.digest()
+def _fingerprints(data: Tensor) -> list[bytes]:
+    head = f"{data.shape[1:]}{data.dtype}".encode()
+    digests = [hashlib.sha256(head) for _ in range(len(data))]
+    for digest, item in zip(digests, data.contiguous().cpu().numpy(), strict=True):
+        digest.update(item.data)
+    return [digest.digest() for digest in digests]
 
 
 class FixedNoise:
@@ -32,7 +39,7 @@ class FixedNoise:
 
     def __init__(self, options: Options, room: int) -> None:
         self._options, self._room = options, room
-        self._known: dict[tuple[bytes, bool], Noise] = {}  # by content, and whether it was measured
+        self._known: dict[Label, Packed] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         """Keep the estimates out of copies and checkpoints; they can be recomputed."""
@@ -46,26 +53,35 @@ class FixedNoise:
     def _noise(self, data: Tensor, names: list[bytes], keys: Tensor, physics: Any) -> Noise:
         """Read the images that are new in one batch, and recall the others."""
         labels = [(name, physics is None) for name in names]
-        found = {label: self._known[label] for label in labels if label in self._known}
-        if new := [row for row, label in enumerate(labels) if label not in found]:
+        new = [row for row, label in enumerate(labels) if label not in self._known]
+        if len(new) == len(data) or (new and physics is not None):
             # An operator may have a mask for each item, so its batch is read whole.
-            rows = new if physics is None else list(range(len(data)))
-            noise = pose(take(data, rows), self._options, physics, keys=take(keys, rows)).noise
-            size = sum(x.nbytes for x in vars(noise).values() if isinstance(x, Tensor)) // len(rows)
-            for row in new:
-                found[labels[row]] = noise.take([rows.index(row)])
-                if size <= self._room:
-                    self._room -= size
-                    self._known[labels[row]] = found[labels[row]].to("cpu", copy=True)
-        return Noise.cat([found[label].to(data.device) for label in labels])
+            return self._read(data, labels, keys, physics)
+        old = [row for row in range(len(data)) if row not in new]
+        recalled = unpacked([self._known[labels[row]] for row in old], data.device)
+        if not new:
+            return recalled
+        noise = self._read(take(data, new), [labels[row] for row in new], take(keys, new), physics)
+        order = new + old
+        return Noise.cat([noise, recalled]).take([order.index(row) for row in range(len(data))])
+
+    def _read(self, data: Tensor, labels: list[Label], keys: Tensor, physics: Any) -> Noise:
+        noise = pose(data, self._options, physics, keys=keys).noise
+        new = {label: row for row, label in enumerate(labels) if label not in self._known}
+        kept = list(new)[: self._room // Packed.size(noise)]
+        if kept:
+            self._room -= len(kept) * Packed.size(noise)
+            self._known |= zip(kept, Packed.of(noise, [new[label] for label in kept]), strict=True)
+        return noise
 
     @measuring
     def risk(self, model: Model, y: Tensor, physics: Any = None) -> Risk:
-        """Estimate the risk of a model on a batch."""
-        data = check_data(y)
-        names = [_fingerprint(item) for item in data.cpu()]
-        keys = torch.tensor([int.from_bytes(name[:4]) for name in names], device=data.device)
+        """Estimate the risk of a model on a batch, without warnings."""
+        data = check_batch(y)
+        names = _fingerprints(data)
+        keys = sent([int.from_bytes(name[:4]) for name in names], data.device)
         noise = self._noise(data, names, keys, physics_of(model, physics))
         options = Options.among(vars(self._options) | {"physics": physics})
         problem = Problem(data, noise, keys, draws_for(data, None), range(len(data)), options.step)
-        return risk_of(model, y, problem, options)
+        problem, (response,) = corrected(problem, measure(model, y, problem, options))
+        return figures(response, problem, options, y)[0]

@@ -1,5 +1,6 @@
 """How far an estimate may be off, and the bound that follows."""
 
+import functools
 import math
 from statistics import NormalDist
 from typing import NamedTuple
@@ -21,11 +22,12 @@ class Spread(NamedTuple):
     energy: Tensor  # of the noise's energy, or of the pilot's own error
     optimism: Tensor  # of the map that weighs the leverage
     discord: Tensor  # of the choice between the two forms
+    sampling: Tensor  # of the tiles that took the wild step for a large image
 
     @property
     def total(self) -> Tensor:
         """Add them in quadrature."""
-        return self.chance.hypot(self.energy).hypot(self.optimism.hypot(self.discord))
+        return functools.reduce(torch.hypot, self)
 
 
 def _chance(response: Response, problem: Problem, mse: Tensor, unit: Tensor) -> Tensor:
@@ -36,7 +38,7 @@ def _chance(response: Response, problem: Problem, mse: Tensor, unit: Tensor) -> 
     # Under correlation, many entries share one draw at the scales that models keep.
     spectrum = problem.spectrum
     sharing = 1.0 if spectrum is None else spectrum.mean((2, 3)).amax(1).clamp(min=1)
-    return trust(noise) * unit * (draw * sharing * len(y) / y.numel()).sqrt()
+    return unit * (draw * sharing * (len(y) / y.numel())).sqrt()
 
 
 def spread_of(response: Response, problem: Problem, forms: Forms, mse: Tensor) -> Spread:
@@ -49,11 +51,13 @@ def spread_of(response: Response, problem: Problem, forms: Forms, mse: Tensor) -
     if forms.steady is not None and noise.pilot_error is not None:
         optimism = optimism - noise.anchored * mean(noise.pilot_error)
         discord = calibration.DISCORD * noise.correlation * (mean(forms.local) - mean(forms.steady))
+    weight = trust(noise)
     return Spread(
-        _chance(response, problem, mse, unit),
+        weight * _chance(response, problem, mse, unit),
         noise.doubt * exposed,
-        2 * trust(noise) * noise.slack * optimism,
+        2 * weight * noise.slack * optimism,
         discord,
+        2 * weight * response.sampling,
     )
 
 

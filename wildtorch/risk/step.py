@@ -4,7 +4,7 @@ For signs ``e`` and a step ``h``, the response ``(model(y + h e) - model(y)) / h
 the mean of the model's leverage, and leverage times noise variance is the optimism.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -12,9 +12,10 @@ from torch import Tensor
 
 from wildtorch.blackbox.box import BlackBox
 from wildtorch.blackbox.call import Setting
-from wildtorch.blackbox.rounding import resolution
 from wildtorch.risk.problem import Problem
-from wildtorch.tensors import over_channels
+from wildtorch.tensors import mean, over_channels
+
+_IDLE = 0.95  # the leverage from which a model does nothing
 
 
 @dataclass(frozen=True)
@@ -24,18 +25,26 @@ class Response:
     fit: Tensor
     optimism: Tensor  # the map of variance times leverage
     passed: Tensor  # the map of the noise variance that gets through the model
+    spacing: Tensor  # (B,): that of the model's rounding, below which no step goes
+    sampling: Tensor  # (B,): the standard error of the optimism, if only a sample took the step
 
     @classmethod
     def of_nothing(cls, problem: Problem) -> "Response":
         """Return the response of a model that does nothing."""
-        variance = over_channels(problem.noise.variance)
-        return cls(problem.y, variance, variance)
+        variance, no = over_channels(problem.noise.variance), problem.y.new_zeros(len(problem.y))
+        return cls(problem.y, variance, variance, no, no)
 
-    def row(self, index: int) -> "Response":
-        """Copy out one row, so that the others can be freed."""
-        if len(self.fit) == 1:
-            return self
-        return Response(*(x.narrow(0, index, 1).clone() for x in vars(self).values()))
+    def is_coarse(self, problem: Problem, share: float) -> Tensor:
+        """Tell, (B,), if the model rounds by more than a `share` of the noise's deviation.
+
+        Doing nothing to 8-bit data looks like that too, but is measured rightly at any step.
+        """
+        total = problem.noise.mean_square
+        return ((self.spacing / share).square() > total) & (mean(self.optimism) < _IDLE * total)
+
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> "Response":
+        """Apply a function to every part."""
+        return Response(*map(function, vars(self).values()))
 
     @staticmethod
     def cat(parts: Sequence["Response"]) -> "Response":
@@ -43,21 +52,34 @@ class Response:
         return Response(*map(torch.cat, zip(*(vars(part).values() for part in parts), strict=True)))
 
 
-def _slopes(
-    box: BlackBox, problem: Problem, settings: Sequence[Setting] | None, fit: Tensor, draws: range
-) -> Iterator[tuple[Tensor, Tensor]]:
-    """Yield each draw's signs, and the model's slope along them.
+def stepped(
+    function: Callable[[Tensor], Tensor],
+    problem: Problem,
+    fit: Tensor,
+    spacing: Tensor,
+    together: int,
+    *,
+    fresh: bool = False,
+) -> Response:
+    """Take the wild step through a function of (draws, *y.shape), `together` draws at a time."""
+    variance, step, sums = problem.noise.variance, problem.step(spacing), None
+    for signs in problem.signs(together, fresh=fresh):
+        slope = function(problem.moved(signs, step)).sub_(fit).div_(step)
+        own = [_averaged((variance * x).mul_(slope), problem.draws) for x in (signs, slope)]
+        sums = own if sums is None else [total + x for total, x in zip(sums, own, strict=True)]
+    assert sums is not None
+    return Response(fit, sums[0], sums[1], spacing, torch.zeros_like(spacing))
 
-    Draws share a call where they fit, and no more than three images are held for each.
-    """
-    y, floor = problem.y, resolution(fit, box.epsilon)
-    together = max(1, box.chunk(y) // len(y))
-    for start in range(0, len(draws), together):
-        now = [problem.signs(draw) for draw in draws[start : start + together]]
-        signs = now[0].unsqueeze(0) if len(now) == 1 else torch.stack(now)
-        moved = problem.moved(signs, problem.step(floor)).flatten(0, 1)
-        moved = box(moved, [*problem.items] * len(now), settings and [*settings] * len(now))
-        yield from zip(signs, moved.view_as(signs).sub_(fit).div_(problem.step(floor)), strict=True)
+
+def _averaged(maps: Tensor, draws: int) -> Tensor:
+    return over_channels(maps.squeeze(0) if draws == 1 else maps.sum(0) / draws)
+
+
+def _spacing(box: BlackBox, problem: Problem, fit: Tensor) -> Tensor:
+    """Read the model's rounding from all the tiles of an item at once; a plain one shows none."""
+    tiles = len(fit) // len(set(problem.items))
+    spacing = box.rounding.resolution(fit.reshape(len(fit) // tiles, -1))
+    return spacing.unsqueeze(1).expand(-1, tiles).flatten()
 
 
 def respond(
@@ -66,13 +88,14 @@ def respond(
     settings: Sequence[Setting] | None = None,
     *,
     fit: Tensor | None = None,
-    first_draw: int = 0,
+    fresh: bool = False,
 ) -> Response:
-    """Fit each row, and take the wild step once for each draw."""
+    """Fit each row, and take the wild step once for each draw. Draws share a call if they fit."""
+
+    def model(moved: Tensor) -> Tensor:
+        items, own = [*problem.items] * len(moved), settings and [*settings] * len(moved)
+        return box(moved.flatten(0, 1), items, own).view_as(moved)
+
     fit = box(problem.y, problem.items, settings) if fit is None else fit
-    variance, draws = problem.noise.variance, range(first_draw, first_draw + problem.draws)
-    optimism = passed = fit.new_zeros(())
-    for signs, slope in _slopes(box, problem, settings, fit, draws):
-        optimism = optimism + over_channels(variance, signs, slope)
-        passed = passed + over_channels(variance, slope, slope)
-    return Response(fit, optimism / len(draws), passed / len(draws))
+    together = max(1, box.chunk(problem.y) // len(fit))
+    return stepped(model, problem, fit, _spacing(box, problem, fit), together, fresh=fresh)

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from wildtorch.findings import Finding
 from wildtorch.risk.risk import Risk
-from wildtorch.tensors import flags, per_item, tiny
+from wildtorch.tensors import per_item, tiny
+from wildtorch.transfer import flags
 
 
 def unless_worse(risk: Risk, idle: Callable[[], Risk]) -> Risk:

@@ -18,7 +18,7 @@ from wildtorch.risk.estimate import measure
 from wildtorch.risk.leverage import corrected
 from wildtorch.risk.mse import raw_estimate
 from wildtorch.risk.options import STEP, Options
-from wildtorch.risk.problem import pose
+from wildtorch.risk.pose import pose
 from wildtorch.risk.risk import Risk
 
 

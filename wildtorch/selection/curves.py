@@ -41,7 +41,6 @@ class Curve:
     noise_var: float
     settings: list[Setting] = field(default_factory=list)
     scores: list[float] = field(default_factory=list)
-    chosen: int | None = None  # overrules the scores, some of which may be rough
 
     def add(self, setting: Setting, score: float) -> None:
         """Record one candidate."""
@@ -56,8 +55,6 @@ class Curve:
     @property
     def best(self) -> Setting:
         """Return the setting of least score; on a flat curve, the first that worked."""
-        if self.chosen is not None:
-            return self.settings[self.chosen]
         least = min(self.scores)
         if least == math.inf:
             raise ValueError(
@@ -94,7 +91,7 @@ def trace_candidates(
     curves = [Curve(noise_var) for noise_var in noise_vars]
     items = list(range(len(curves)))
     for setting in candidates:
-        for curve, value in zip(curves, score(items, [setting] * len(items)).tolist(), strict=True):
+        for curve, value in zip(curves, score(items, [setting] * len(items)), strict=True):
             curve.add(setting, value)
     return curves
 
@@ -108,7 +105,7 @@ class _Forgiving:
 
     def __call__(self, items: list[int], gammas: list[Setting]) -> list[float]:
         try:
-            scores = self._score(items, gammas).tolist()
+            scores = self._score(items, gammas)
         except Exception as error:
             if is_out_of_memory(error):
                 raise

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from wildtorch.blackbox.call import Model
 from wildtorch.blackbox.traits import has_strength
-from wildtorch.checks import check_like, check_masked
+from wildtorch.checks import check_data, check_like, split_masked
 from wildtorch.risk.estimate import estimate
 from wildtorch.risk.risk import Risk
 from wildtorch.selection.compare import check_models, naming
@@ -79,7 +79,7 @@ def rows_of(
     columns = {"mse": risk.mse, "bound": risk.bound, "psnr": risk.psnr}
     if clean is not None:
         errors = (risk.denoised - clean).square()
-        masked = check_masked(errors, mask)[1]
+        masked = split_masked(errors, mask)[1]
         truth = (errors if masked is None else errors.masked_fill(masked, torch.nan)).flatten(1)
         truth = truth.nanmean(1)
         ratio = truth.clamp(min=tiny(truth)).log10() - risk.mse.clamp(min=tiny(truth)).log10()
@@ -130,7 +130,7 @@ def evaluate(
         parts = batch if isinstance(batch, tuple | list) else [batch]
         if clean and len(parts) < 2:
             raise ValueError("clean=True needs batches of (noisy, clean) pairs")
-        data = check_masked(parts[0], options.get("mask"))[0]
+        data = check_data(split_masked(parts[0], options.get("mask"))[0])
         y = parts[0].to(device)
         reference = check_like(parts[1], data, "the clean batch").to(device) if clean else None
         seed = int(draw_key(generator, torch.device("cpu")))

@@ -12,7 +12,8 @@ from wildtorch.risk.error_map import smooth
 from wildtorch.risk.mse import local_score, raw_estimate
 from wildtorch.risk.problem import Problem
 from wildtorch.risk.step import Response, respond
-from wildtorch.tensors import any_true, over_channels, tiny
+from wildtorch.tensors import over_channels, tiny
+from wildtorch.transfer import any_true, picker
 
 _CELLS = 5
 _TEMPERATURE = 0.02  # of the local noise variance
@@ -32,7 +33,9 @@ def _ladder(problem: Problem, gamma: float) -> list[Setting]:
     return [gamma * _RATIO**k for k in range(-max(below, 1), above + 1)]
 
 
-def _blend(box: BlackBox, problem: Problem, candidates: list[Setting]) -> tuple[Response, Tensor]:
+def _blend(
+    box: BlackBox, problem: Problem, candidates: list[Setting], spacing: Tensor
+) -> tuple[Response, Tensor]:
     """Blend with a running softmax, so that one candidate is in memory at a time."""
     temperature = _TEMPERATURE * smooth(over_channels(problem.noise.variance), _CELLS)
     temperature += 1e-3 * temperature.mean() + tiny(temperature)
@@ -46,11 +49,12 @@ def _blend(box: BlackBox, problem: Problem, candidates: list[Setting]) -> tuple[
         log_total = torch.logaddexp(log_total, log_weight)
         share = (log_weight - log_total).exp()
         # Fresh signs score the blend: those that chose the weights would flatter it.
-        fresh = respond(box, problem, [setting], fit=chosen_by.fit, first_draw=problem.draws)
+        fresh = respond(box, problem, [setting], fit=chosen_by.fit, fresh=True)
         gamma = problem.y.new_full((), named(setting)[leading(named(setting))])
         parts = (fresh.fit, fresh.optimism, fresh.passed, gamma)
         blend = [old + share * (new - old) for old, new in zip(blend, parts, strict=True)]
-    return Response(*blend[:3]), blend[3]
+    fit, optimism, passed, gammas = blend
+    return Response(fit, optimism, passed, spacing, torch.zeros_like(spacing)), gammas
 
 
 def vary_gamma(
@@ -63,11 +67,13 @@ def vary_gamma(
     """Return the response and gamma map of each item, and whether the blend won there."""
     responses, gamma_maps, blended = [], [], []
     for item, gamma in enumerate(gammas):
-        part, response = problem.take([item]), single.row(item)
+        part, response = problem.take([item]), single.mapped(picker([item], single.fit.device))
         gamma_map = torch.full_like(response.optimism, gamma)
         wins = False
         if part.noise.mean_square.item() > 0:
-            blend, blend_map = _blend(box, part, candidates or _ladder(part, gamma))
+            blend, blend_map = _blend(
+                box, part, candidates or _ladder(part, gamma), response.spacing
+            )
             before = raw_estimate(response, part)
             gain = before - raw_estimate(blend, part)
             if wins := any_true(

@@ -8,37 +8,42 @@ import torch
 from torch import Tensor
 
 from wildtorch.blackbox.box import black_box, require_finite
-from wildtorch.blackbox.call import Model, leading, named
+from wildtorch.blackbox.call import Model, Setting, leading, named
 from wildtorch.blackbox.guard import measuring
 from wildtorch.blackbox.physics import physics_of
 from wildtorch.checks import Sigma, check_positive
-from wildtorch.findings import Finding, flattened, joined
-from wildtorch.risk.assess import assess
-from wildtorch.risk.mse import raw_estimate, score_of
+from wildtorch.findings import Finding, flattened, joined, read_with
+from wildtorch.risk.assess import assess, figures
+from wildtorch.risk.mse import raw_estimate
 from wildtorch.risk.options import STEP, Options
-from wildtorch.risk.problem import pose
+from wildtorch.risk.pose import pose
 from wildtorch.risk.risk import Risk
 from wildtorch.risk.step import Response, respond
 from wildtorch.risk.unchanged import unless_worse
 from wildtorch.selection.choose import choose
 from wildtorch.selection.curves import Curve, Gammas, candidates_of, trace
 from wildtorch.selection.local import vary_gamma
-from wildtorch.selection.scoring import by_wild_bound
+from wildtorch.selection.rule import RHO, Rule
 from wildtorch.selection.selection import Selection
 from wildtorch.selection.ways import ways_of
 from wildtorch.tensors import per_item
+from wildtorch.transfer import sent
 
-_PAPER_RHO = 1.15
 _BLEND_ALLOWANCE = 0.15  # of the MSE: the estimate takes the blending weights as fixed
 
 
-def _with_fixed_rho(risk: Risk, paper_bound: Tensor, rho: float) -> Risk:
-    notes = joined(risk.item_warnings, ((Finding.FIXED_RHO.notice(),),) * len(paper_bound))
-    bound = paper_bound.maximum(risk.mse)
-    return replace(risk, bound=bound, rho=torch.full_like(bound, rho), item_warnings=notes)
+def _with_fixed_rho(risk: Risk, rule: Rule, best: list[Setting], rho: float) -> Risk:
+    scale = risk.mse.new_full((1,), rho)
+    bound = rule.bounds(range(len(best)), best, scale).squeeze(1) / rule.problem.noise.share
+    notes = ((Finding.FIXED_RHO.notice(),),) * len(best)
+    return replace(
+        risk, bound=bound.maximum(risk.mse), rho=scale.repeat(len(best)), item_warnings=notes
+    )
 
 
-def _tried(curve: Curve, shift: float, share: float) -> tuple[dict[str, float], ...]:
+def _tried(curve: Curve, share: float, level: float | None) -> tuple[dict[str, float], ...]:
+    """List the candidates; a `level` is the estimate at the best one, to which all are shifted."""
+    shift = 0.0 if level is None else level - curve.scores[curve.settings.index(curve.best)]
     pairs = zip(curve.settings, curve.scores, strict=True)
     return tuple(named(setting) | {"score": (score + shift) / share} for setting, score in pairs)
 
@@ -47,7 +52,7 @@ def _check_options(criterion: str, rho: float | None, local: bool, physics: Any)
     if criterion not in ("estimate", "bound"):
         raise ValueError(f"criterion must be 'estimate' or 'bound', not {criterion!r}")
     if rho is not None and len(check_positive(rho, "rho")) > 1:
-        raise ValueError("select takes one rho; use refit for several")
+        raise ValueError("select takes one rho; use sweep for several")
     if local and (criterion == "bound" or rho is not None or physics is not None):
         raise ValueError("local=True does not combine with criterion='bound', rho= or physics")
 
@@ -94,8 +99,7 @@ def select(
     local
         Let gamma vary over each image, where that clearly lowers the estimate.
     pilot
-        As in `estimate`. It is also the pilot of the paper's rule, which is otherwise the fit of
-        least estimated MSE.
+        As in `estimate`. It is also the pilot of the paper's rule; see `sweep`.
     batched_gamma
         Whether the model takes a tensor of one gamma per item. Known of our models and of
         deepinv's networks; a model can also declare it by an attribute of this name.
@@ -110,7 +114,8 @@ def select(
     Notes
     -----
     Large images are searched on a sample of tiles, after which the model is checked to be local.
-    The returned risk is always measured on the whole image.
+    The output always comes from the whole image. From about 1024x1024 on, its wild step is taken
+    on a sample too, and the bound allows for that.
 
     The output is ``model(y, gamma)`` unless a warning says otherwise: extreme pixels are kept from
     the model, a mosaic goes through it as four planes, unequal channels are scaled to the same
@@ -130,24 +135,22 @@ def select(
     _check_options(criterion, rho, local, operator)
     candidates = candidates_of(gammas)
     problem = pose(y, options, operator, shielded=True)
-    share, ways = problem.noise.share, ways_of(problem)
+    ways, by_bound = ways_of(problem), criterion == "bound"
     with black_box(
         model, y, physics=physics, batched_gamma=batched_gamma, chunk_size=chunk_size, ways=ways
     ) as box:
-        problem, curves, response = choose(box, problem, candidates)
-        shift = raw_estimate(response, problem) - score_of(response, problem)
-        if criterion == "bound" or rho is not None:
-            scale = _PAPER_RHO if rho is None else float(rho)
-            paper = by_wild_bound(box, problem, response.fit if pilot is None else pilot, scale)
-        if criterion == "bound":
-            shift = torch.zeros_like(shift)
-            curves = trace(paper, problem.noise.mean_square.tolist(), candidates)
+        if by_bound:
+            rule = Rule.piloted(box, problem, pilot, candidates)
+            problem, scorer = rule.problem, rule.scorer(RHO if rho is None else float(rho))
+            curves = trace(scorer, problem.noise.mean_square.tolist(), candidates)
             response = respond(box, problem, [curve.best for curve in curves])
-        require_finite(response.optimism)
-
-        best = [curve.best for curve in curves]
+            require_finite(response.optimism)
+        else:
+            problem, curves, response = choose(box, problem, candidates)
+        level, best = raw_estimate(response, problem), [curve.best for curve in curves]
         params = {
-            name: problem.y.new_tensor([named(s)[name] for s in best]) for name in named(best[0])
+            name: sent([named(s)[name] for s in best], y.device, problem.y.dtype)
+            for name in named(best[0])
         }
         gamma = params[leading(params)]
         gamma_map = per_item(gamma, y)
@@ -155,14 +158,19 @@ def select(
             response, gamma_map, blended = vary_gamma(
                 box, problem, response, gamma.tolist(), candidates
             )
-        risk = assess(response, problem, options, y)
+        risk, findings = figures(response, problem, options, y)
         if local:
-            risk = replace(
-                risk, bound=risk.bound + _BLEND_ALLOWANCE * risk.mse * gamma.new_tensor(blended)
-            )
+            allowance = _BLEND_ALLOWANCE * risk.mse * gamma.new_tensor(blended)
+            risk = replace(risk, bound=risk.bound + allowance)
         if rho is not None:
-            risk = _with_fixed_rho(risk, paper(list(range(len(y))), best) / share, scale)
-        elif candidates is None and criterion == "estimate" and operator is None:
+            rule = rule if by_bound else Rule.piloted(box, problem, pilot, candidates)
+            risk = _with_fixed_rho(risk, rule, best, float(rho))
+        found = {**findings(), **(rule.findings if by_bound or rho is not None else {})}
+        notices, rows = read_with(found, problem.noise.share, level, risk.mse > risk.noise_var)
+        shares, levels, worse = zip(*rows, strict=True)
+        risk = replace(risk, item_warnings=joined(notices, risk.item_warnings))
+        free = candidates is None and not by_bound and rho is None and operator is None
+        if free and any(worse):
             risk = unless_worse(
                 risk, lambda: assess(Response.of_nothing(problem), problem, options, y)
             )
@@ -177,5 +185,5 @@ def select(
         risk=replace(risk, item_warnings=joined(risk.item_warnings, notes)),
         gamma_map=gamma_map.expand_as(y),
         reconstruction=reconstruction,
-        tried=tuple(map(_tried, curves, *torch.stack([shift, share]).tolist())),
+        tried=tuple(map(_tried, curves, shares, [None] * len(y) if by_bound else levels)),
     )

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from wildtorch.tensors import take
+from wildtorch.transfer import take
 
 _NOWHERE = 2**30
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from wildtorch.tensors import any_true, per_item
+from wildtorch.tensors import per_item
 
 _SMALL, _WIDE = 2, 4  # a window of 2^n + 1 pixels a side
 _COARSE = 0.4  # the share of ties around the flat areas from which they may be chance
@@ -104,17 +104,22 @@ def _drawn(y: Tensor, ties: _Ties, flat: Tensor, rest: Tensor) -> Tensor:
     return blocks[:, :, : y.shape[2], : y.shape[3]]
 
 
-def flat_areas(y: Tensor) -> Tensor | None:
-    """Mark, (B, 1, H, W), the pixels without noise; NaN stands for those that are masked.
-
-    None means that no picture has both such pixels and others.
-    """
-    ties = _Ties.of(y)
-    seeds = _shrunk(ties.cells, _SMALL)
+def _constant(ties: _Ties) -> tuple[Tensor, Tensor, Tensor]:
+    """Mark the small windows, the rows and the columns that are constant."""
     rows, columns = ties.across.all(3, keepdim=True), ties.down.all(2, keepdim=True)
-    some = torch.cat([x.flatten(1) for x in (seeds, rows, columns)], 1)
-    if not any_true(some.any(1) & ~some.all(1)):
-        return None
+    return _shrunk(ties.cells, _SMALL), rows, columns
+
+
+def is_partly_flat(y: Tensor) -> Tensor:
+    """Tell, (B,), if a picture may have both pixels without noise and others."""
+    some = torch.cat([x.flatten(1) for x in _constant(_Ties.of(y))], 1)
+    return some.any(1) & ~some.all(1)
+
+
+def flat_areas(y: Tensor) -> Tensor:
+    """Mark, (B, 1, H, W), the pixels without noise; NaN stands for those that are masked."""
+    ties = _Ties.of(y)
+    seeds, rows, columns = _constant(ties)
     small = _grown(seeds, _SMALL) | rows | columns
     known = ~y.isnan().any(1, keepdim=True)
     rest = known & ~small

@@ -6,11 +6,12 @@ from functools import cached_property, reduce
 import torch
 from torch import Tensor
 
+from wildtorch.checks import finite
 from wildtorch.survey.extreme import extreme_pixels
 from wildtorch.survey.fill import Fill
-from wildtorch.survey.flat import flat_areas
+from wildtorch.survey.flat import flat_areas, is_partly_flat
 from wildtorch.survey.layout import Layout, is_mosaic, is_unequal
-from wildtorch.tensors import has_values
+from wildtorch.transfer import has_values
 
 
 def union(*marks: Tensor | None) -> Tensor | None:
@@ -27,6 +28,8 @@ class Survey:
     flat: Tensor | None = None
     extreme: Tensor | None = None
     layouts: tuple[Layout, ...] = ()  # by item; empty if all are joint
+    finite: bool = False  # whether the values are known to be
+    copies: bool = True  # whether some picture may be a grey one in three channels
 
     @cached_property
     def aside(self) -> Fill | None:
@@ -46,27 +49,46 @@ def _without(y: Tensor, marks: Tensor | None) -> Tensor:
     return y if marks is None else y.masked_fill(marks, torch.nan)
 
 
-def survey(y: Tensor, masked: Tensor | None = None) -> Survey:
-    """Survey images (B, C, H, W), leaving out the `masked` pixels."""
-    y = _without(y, masked)
-    flat = flat_areas(y)
-    scene = _without(y, flat)
+def _has_copies(y: Tensor) -> Tensor:
+    if y.shape[1] != 3:
+        return y.new_zeros(len(y), dtype=torch.bool)
+    differs = (y != y.narrow(1, 0, 1)).flatten(1).any(1)
+    return ~differs & (y.amin((1, 2, 3)) < y.amax((1, 2, 3)))
+
+
+def _look(scene: Tensor, y: Tensor) -> tuple[Tensor, list[Tensor]]:
+    """Mark the extreme pixels; tell by item if there are any, and if it is a mosaic or unequal."""
     extreme = extreme_pixels(y, scene)
     scene = _without(scene, extreme)
-    marks = (extreme, extreme if flat is None else flat)
-    table = torch.stack(
-        [*(x.flatten(1).any(1) for x in marks), is_mosaic(scene), is_unequal(scene)]
-    )
-    if not has_values(table):
+    return extreme, [extreme.flatten(1).any(1), is_mosaic(scene), is_unequal(scene)]
+
+
+def survey(y: Tensor, masked: Tensor | None = None) -> Survey:
+    """Survey images (B, C, H, W), leaving out the `masked` pixels.
+
+    It takes one read from the device, and a second look and read if some picture is partly flat.
+    """
+    if not has_values(y):
         return Survey(masked)
-    has_extreme, has_flat, mosaics, unequal = table.tolist()
+    shown, flat = _without(y, masked), None
+    extreme, found = _look(shown, shown)
+    table = torch.stack([finite(y), _has_copies(y), is_partly_flat(shown), *found])
+    finites, copies, has_flat, has_extreme, mosaics, unequal = table.tolist()
+    if any(has_flat):
+        flat = flat_areas(shown)
+        extreme, found = _look(_without(shown, flat), shown)
+        table = torch.stack([flat.flatten(1).any(1), *found])
+        has_flat, has_extreme, mosaics, unequal = table.tolist()
     layouts = tuple(
         Layout.MOSAIC if mosaic else Layout.CHANNELS if apart else Layout.JOINT
         for mosaic, apart in zip(mosaics, unequal, strict=True)
     )
+    untidy = masked is not None or any(has_flat + has_extreme)  # it may be grey but for those
     return Survey(
         masked,
         flat if any(has_flat) else None,
         extreme if any(has_extreme) else None,
         layouts if any(mosaics + unequal) else (),
+        all(finites),
+        untidy or any(copies),
     )

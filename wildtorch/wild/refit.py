@@ -12,7 +12,8 @@ from wildtorch.blackbox.call import Model, Setting
 from wildtorch.blackbox.guard import measuring
 from wildtorch.checks import Numbers, check_count, check_data, check_like, check_positive
 from wildtorch.display import summary
-from wildtorch.tensors import any_true, inner, mean, norm, per_item
+from wildtorch.tensors import inner, mean, norm, per_item
+from wildtorch.transfer import any_true
 from wildtorch.wild.signs import draw_key, make_signs, subkeys
 
 SignSource = Callable[[Tensor, Tensor], Tensor]  # (draws, items) -> their signs

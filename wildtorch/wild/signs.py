@@ -10,8 +10,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from wildtorch.transfer import constant, sent
+
 _MASK = 2**32 - 1
 _BITS = 16
+_KEPT_WORDS = 2**16
 
 
 def _mix(x: Tensor) -> Tensor:
@@ -28,7 +31,7 @@ def draw_key(generator: torch.Generator | None, device: torch.device) -> Tensor:
             "generator must be a torch.Generator, as in torch.Generator().manual_seed(0)"
         )
     source = "cpu" if generator is None else generator.device
-    return torch.randint(_MASK, (1,), generator=generator, device=source).to(device)
+    return sent(torch.randint(_MASK, (1,), generator=generator, device=source), device)
 
 
 def subkeys(key: Tensor, index: Tensor | int) -> Tensor:
@@ -36,11 +39,20 @@ def subkeys(key: Tensor, index: Tensor | int) -> Tensor:
     return _mix((_mix(key) + index) & _MASK)
 
 
+def _counters(words: int, _: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
+    places = torch.arange(_BITS, device=device, dtype=torch.int32).unsqueeze(1) + 1
+    return _mix(torch.arange(words, device=device)), places
+
+
 def make_signs(keys: Tensor, shape: Sequence[int], dtype: torch.dtype) -> Tensor:
-    """Return signs of shape (len(keys), *shape)."""
+    """Return signs of shape (*keys.shape, *shape)."""
     count = math.prod(shape)
-    counters = _mix(torch.arange(-(-count // _BITS), device=keys.device))
-    words = (_mix(counters ^ keys.unsqueeze(1)) >> 1).int().unsqueeze(1)
-    places = torch.arange(_BITS, device=keys.device, dtype=torch.int32).unsqueeze(1)
-    bits = (words >> places).bitwise_and_(1).flatten(1).narrow(1, 0, count)
-    return bits.to(dtype).mul_(2).sub_(1).reshape(len(keys), *shape)
+    words = -(-count // _BITS)
+    counters, places = (
+        constant(_counters, keys, words)
+        if words <= _KEPT_WORDS
+        else _counters(words, keys.dtype, keys.device)
+    )
+    hashes = _mix(counters ^ keys.reshape(-1, 1)).int().unsqueeze(1)
+    bits = (hashes >> places).bitwise_and_(1).flatten(1).narrow(1, 0, count)
+    return bits.to(dtype).mul_(2).sub_(1).reshape(*keys.shape, *shape)

@@ -1,0 +1,81 @@
+"""The paper's rule: the wild bound on the MSE, with one pilot and the same signs for all."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from wildtorch.blackbox.box import BlackBox
+from wildtorch.blackbox.call import Setting
+from wildtorch.findings import Finding, Findings
+from wildtorch.noise.pictures import is_image
+from wildtorch.noise.pilot import pilot_residual
+from wildtorch.risk.problem import Problem
+from wildtorch.selection.choose import choose
+from wildtorch.selection.scoring import Scorer
+from wildtorch.tensors import mean
+from wildtorch.transfer import picker, sent
+from wildtorch.wild.refit import wild_refits
+from wildtorch.wild.signs import make_signs, subkeys
+
+RHO = 1.15
+
+
+class Rule:
+    """Bounds ``|y - f|^2 + 2 Opt - |w|^2`` from refits of the pilot's residual."""
+
+    def __init__(self, box: BlackBox, problem: Problem, pilot: Tensor) -> None:
+        self._box, self.problem = box, problem
+        self._residual = problem.noise.where_counted(problem.y - pilot)
+        draws = torch.arange(problem.draws, device=pilot.device)
+        self._keys = subkeys(subkeys(problem.keys, 0), draws)  # those of `refit`'s first item
+
+    @classmethod
+    def piloted(
+        cls, box: BlackBox, problem: Problem, pilot: Tensor | None, candidates: list[Setting] | None
+    ) -> "Rule":
+        """Take the user's pilot, or the network's, or else the fit of least estimated MSE.
+
+        No single gamma suits uneven noise: its fit would leave detail in the residual where the
+        noise is weak, and noise in the pilot where it is strong.
+        """
+        pilot = problem.noise.pilot if pilot is None else pilot
+        if pilot is None and is_image(problem.y) and box.physics is None:
+            pilot = problem.y - pilot_residual(problem.y)
+        if pilot is None:
+            problem, _, response = choose(box, problem, candidates)
+            pilot = response.fit
+        return cls(box, problem, pilot.detach().to(problem.y))
+
+    @property
+    def findings(self) -> Findings:
+        """Find what the rule does not allow for."""
+        return {Finding.NOT_INDEPENDENT: self.problem.noise.correlation > 0.5}
+
+    def _signs(self, draw: Tensor, _: Tensor) -> Tensor:
+        like = self._residual
+        return make_signs(self._keys.index_select(0, draw), like.shape[1:], like.dtype)
+
+    def _chunk(self, items: Sequence[int], settings: Sequence[Setting], rho: Tensor) -> Tensor:
+        problem, pick = self.problem, picker(items, rho.device)
+        y, counted = pick(problem.y), problem.noise.counted
+        fit = self._box(y, items, settings)
+        optimism, _ = wild_refits(
+            self._box, fit, pick(self._residual), rho.expand(len(y), -1), problem.draws,
+            self._signs, items=items, settings=settings,
+        )  # fmt: skip
+        misfit = (y - fit).square_() if counted is None else (y - fit).square_() * pick(counted)
+        return (mean(misfit) - pick(problem.noise.mean_square)).unsqueeze(1) + 2 * optimism.mean(2)
+
+    def bounds(self, items: Sequence[int], settings: Sequence[Setting], rho: Tensor) -> Tensor:
+        """Bound each item at its setting and every `rho`, as a mean over draws: (rows, R)."""
+        size = self._box.chunk(self.problem.y)
+        rows = (slice(start, start + size) for start in range(0, len(items), size))
+        return torch.cat([self._chunk(items[now], settings[now], rho) for now in rows])
+
+    def scorer(self, rho: float) -> Scorer:
+        """Score by the bound at one scale."""
+        scale = sent([rho], self._residual.device, self._residual.dtype)
+        return lambda items, settings: self._box.reading(
+            lambda: (None, self.bounds(items, settings, scale).squeeze(1))
+        )[1]

@@ -1,0 +1,164 @@
+"""The paper's rule for every gamma, rho and draw at once."""
+
+import warnings
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from wildtorch.blackbox.box import black_box
+from wildtorch.blackbox.call import Model, Setting, named
+from wildtorch.blackbox.guard import measuring
+from wildtorch.blackbox.physics import physics_of
+from wildtorch.checks import Numbers, Sigma, check_count, check_numbers, check_positive
+from wildtorch.display import summary
+from wildtorch.findings import Notice, Notices, flattened, joined, read_with
+from wildtorch.risk.options import Options
+from wildtorch.risk.pose import pose
+from wildtorch.selection.curves import Curve
+from wildtorch.selection.rule import Rule
+from wildtorch.selection.ways import ways_of
+from wildtorch.transfer import sent
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Sweep:
+    """The paper's bound at G gammas and R scales.
+
+    Attributes
+    ----------
+    bound
+        (B, G, R): the wild bound on the MSE, averaged over the draws. It is infinite where the
+        model returned NaN, and can be negative where rho is too small.
+    gamma
+        (B, R): the gamma of least bound at each scale.
+    gammas, rho
+        (G,) and (R,): the values that were given.
+    noise_var
+        (B,): the noise energy that the bound subtracts. It does not move the choice.
+    item_warnings
+        As in `Risk`; `warnings` lists them all.
+    """
+
+    bound: Tensor
+    gamma: Tensor
+    gammas: Tensor
+    rho: Tensor
+    noise_var: Tensor
+    item_warnings: Notices
+
+    @property
+    def warnings(self) -> list[Notice]:
+        """List the reasons to distrust the bounds or the choices."""
+        return flattened(self.item_warnings)
+
+    def plot(self) -> "Figure":
+        """Draw the bound against gamma, one curve for each rho, with its choice marked."""
+        from wildtorch.plots import bounds_figure
+
+        return bounds_figure(self.gammas, self.rho, self.bound)
+
+    def __repr__(self) -> str:
+        return summary(self, "rho", "gamma", "bound", "warnings")
+
+
+def _curves(settings: list[Setting], noise_var: float, bounds: list[float]) -> list[Curve]:
+    """Split one item's bounds, listed gamma by gamma, into a curve for each scale."""
+    curves = [Curve(noise_var) for _ in range(len(bounds) // len(settings))]
+    for place, bound in enumerate(bounds):
+        curves[place % len(curves)].add(settings[place // len(curves)], bound)
+    return curves
+
+
+@measuring
+def sweep(
+    model: Model,
+    y: Tensor,
+    *,
+    gammas: Numbers,
+    rho: Numbers = (1.0, 1.15, 1.3),
+    draws: int = 4,
+    pilot: Tensor | None = None,
+    sigma: Sigma = None,
+    generator: torch.Generator | None = None,
+    correlated: bool | None = None,
+    physics: Any = None,
+    chunk_size: int | None = None,
+    batched_gamma: bool | None = None,
+    mask: Tensor | None = None,
+) -> Sweep:
+    """Choose gamma by the paper's wild bound, for several scales and sign draws at once.
+
+    With ``f = model(y, gamma)`` and ``w = signs * (y - pilot)``, the bound is
+    ``|y - f|^2 - noise_var + 2 <w, model(f + rho w, gamma) - f>``. All gammas, scales and items
+    share the signs, and all refits are stacked into as few calls as memory and the model allow.
+
+    Parameters
+    ----------
+    model
+        ``model(y, gamma) -> x``, as in `select`.
+    y
+        Noisy images (B, C, H, W), or other data (B, ...).
+    gammas, rho, draws
+        The strengths, the wild noise scales and the number of sign draws.
+    pilot
+        The fit that defines the residuals, like `y`. By default it is the blind network's for
+        images, and the fit of least estimated MSE for other data.
+    sigma
+        The noise's standard deviation, for `noise_var`; by default that is read from `y`.
+    generator, correlated, physics, chunk_size, batched_gamma, mask
+        As in `select`.
+
+    Warns
+    -----
+    UserWarning
+        If a best value is at an edge, a curve is flat or the model returned NaN at some gamma.
+
+    References
+    ----------
+    Wainwright, "Wild refitting for black box prediction", arXiv:2506.21460.
+
+    Examples
+    --------
+    >>> import wildtorch as wt
+    >>> clean = torch.linspace(0, 1, 64).expand(1, 1, 64, 64)
+    >>> y = wt.simulate.gaussian(clean, 0.1, generator=torch.Generator().manual_seed(0))
+    >>> w = wt.sweep(wt.denoisers.tv, y, gammas=[0.01, 0.2, 10], rho=[1.0, 1.3])
+    >>> w.bound.shape, w.gamma
+    (torch.Size([1, 3, 2]), tensor([[0.2000, 0.2000]]))
+    """
+    draws = check_count(draws, "draws")
+    options = Options.among(locals())
+    settings: list[Setting] = [*check_numbers(gammas, "gammas")]
+    rhos = check_positive(rho, "rho")
+    problem = pose(y, options, physics_of(model, physics), shielded=True, anchoring=False)
+    scales, ways = sent(rhos, y.device, problem.y.dtype), ways_of(problem)
+    with black_box(
+        model, y, physics=physics, batched_gamma=batched_gamma, chunk_size=chunk_size, ways=ways
+    ) as box:
+        rule = Rule.piloted(box, problem, pilot, settings)
+        each = [setting for setting in settings for _ in range(len(y))]
+        found = rule.bounds([*range(len(y))] * len(settings), each, scales)
+
+    noise = rule.problem.noise
+    bound = found.view(len(settings), len(y), -1).transpose(0, 1) / noise.share.view(-1, 1, 1)
+    bound = bound.nan_to_num(torch.inf, torch.inf, torch.inf).contiguous()
+    noise_var = noise.mean_square / noise.share
+    notices, rows = read_with({**noise.findings, **rule.findings}, noise_var, bound)
+    curves = [_curves(settings, row[0], row[1:]) for row in rows]
+    best = [[named(curve.best)["gamma"] for curve in own] for own in curves]
+    notes = tuple(tuple(dict.fromkeys(n for c in own for n in c.notices())) for own in curves)
+    for note in flattened(notes):
+        warnings.warn(note, stacklevel=3)
+    return Sweep(
+        bound=bound,
+        gamma=sent(best, y.device, bound.dtype),
+        gammas=sent(settings, y.device, bound.dtype),
+        rho=scales,
+        noise_var=noise_var,
+        item_warnings=joined(notices, notes),
+    )
