@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint wheel-check
+.PHONY: demo test lint wheel-check gpu
 
 demo: .venv/.installed
 	$(BIN)/wildtorch demo
@@ -13,6 +13,10 @@ lint: .venv/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# Runs the tests and the speed benchmark on a GPU.
+gpu: .venv/.installed-dev
+	$(BIN)/python benchmarks/gpu.py
 
 # Builds the wheel, and runs its demo outside the checkout.
 wheel-check: .venv/.installed

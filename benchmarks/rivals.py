@@ -28,7 +28,7 @@ def sure(make_loss: Callable[..., Any], model: Denoiser, y: Tensor) -> Score:
     """Score by one of deepinv's SURE losses, with the same probe for every gamma."""
 
     def score(gamma: float) -> float:
-        loss = make_loss(rng=seeded("sure"))
+        loss = make_loss(rng=torch.Generator(y.device).manual_seed(seeded("sure").initial_seed()))
         return loss(
             y=y, x_net=model(y, gamma), physics=_IDENTITY, model=lambda u, _: model(u, gamma)
         ).item()

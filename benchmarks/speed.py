@@ -5,25 +5,24 @@ Run it on an idle machine. Each finished part is saved; run the same command aga
 
 import argparse
 import json
-import subprocess
-import sys
-import tempfile
+import math
 import time
 from collections.abc import Callable
-from pathlib import Path
 from statistics import median
+from typing import Any
 
-import tifffile
 import torch
 from common import Denoiser, hardware, markdown, options, publish, sample_picture, seeded
-from PIL import Image
+from counting import counted, mixed_batch
+from footprint import SIGMA, Rows, memory, photographs, startup
+from scipy.optimize import minimize_scalar
 from torch import Tensor
 from torch.nn import functional as F
 
 import wildtorch as wt
+from wildtorch.integrations.torchmetrics import WildMetric
 
-Rows = list[list[str]]
-SIGMA = 25 / 255
+Job = Callable[[], object]
 
 
 def noisy(side: int, device: str) -> Tensor:
@@ -41,74 +40,101 @@ def seconds(work: Callable[[], object], device: str) -> float:
     return time.perf_counter() - start
 
 
-def race(jobs: list[Callable[[], object]], device: str, repeats: int) -> list[float]:
+def race(jobs: list[Job], device: str, repeats: int) -> list[float]:
     """Return each job's median time, taking turns so that drift hits all alike."""
     rounds = [[seconds(job, device) for job in jobs] for _ in range(repeats)]
     return [median(times) for times in zip(*rounds, strict=True)]
 
 
-class Timed:
-    """FFDNet as a plain callable, which adds up the time spent inside it."""
+class Counted:
+    """FFDNet as a plain callable, which adds up the pixels that it takes."""
 
     def __init__(self, device: str) -> None:
         net = wt.load_model("ffdnet")
         assert isinstance(net, torch.nn.Module)
-        self.net, self.device, self.inside = net.to(device), device, 0.0
+        self.net, self.device, self.pixels = net.to(device), device, 0
 
     def __call__(self, y: Tensor, gamma: float = SIGMA) -> Tensor:
-        out: list[Tensor] = []
-        self.inside += seconds(
-            lambda: out.append(self.net(y, y.new_full((len(y),), gamma))), self.device
-        )
-        return out[0]
+        self.pixels += y.numel()
+        there = y.to(self.device)
+        return self.net(there, there.new_full((len(y),), gamma)).to(y.device)
 
-    def share_outside(self, work: Callable[[], object]) -> float:
-        self.inside = 0.0
-        total = seconds(work, self.device)
-        return 1 - self.inside / total
+
+def in_passes(model: Counted, y: Tensor, jobs: dict[str, tuple[Job, str]], repeats: int) -> Rows:
+    """Count and time each job. A pass is timed before and after each, so the unit cannot drift."""
+    units = [seconds(lambda: model(y), model.device)]
+    found: dict[str, list[tuple[float, float]]] = {name: [] for name in jobs}
+    for name, (job, _) in [*jobs.items()] * repeats:
+        model.pixels = 0
+        taken, images = seconds(job, model.device), model.pixels / y.numel()
+        units.append(seconds(lambda: model(y), model.device))
+        found[name].append((images, taken))
+    unit, size = median(units), f"{y.shape[2]}x{y.shape[3]}"
+    rows = [[f"one pass, {size}", f"{unit:.3g} s", ""]]
+    for name, (_, target) in jobs.items():
+        images, taken = map(median, zip(*found[name], strict=True))
+        rows.append([f"{name}, {size}", f"{images:.2f} images, {taken / unit:.2f} passes", target])
+    return rows
 
 
 def passes(args: argparse.Namespace) -> Rows:
     import rivals
 
-    model, y = Timed(args.device), noisy(64 if args.quick else 512, args.device)
-    grid = [SIGMA * 2 ** (k / 4 - 2) for k in range(16)]
-    wt.estimate(model, y)
-    jobs: list[Callable[[], object]] = [
-        lambda: model(y),
-        lambda: wt.select(model, y),
-        lambda: wt.estimate(model, y),
-    ]
-    repeats = 1 if args.quick else 3
-    one, select, estimate = race(jobs, args.device, repeats)
-    outside = [median(model.share_outside(job) for _ in range(repeats)) for job in jobs[1:]]
-    rows = [
-        ["one pass, 512x512", f"{one:.2f} s", ""],
-        ["`select`, 512x512", f"{select / one:.1f} passes", "10"],
-        ["`estimate`, 512x512", f"{estimate / one:.1f} passes", "4"],
-        ["outside the model: `select`, `estimate`", f"{outside[0]:.0%}, {outside[1]:.0%}", "10%"],
-    ]
+    model, y = Counted(args.device), noisy(64 if args.quick else 512, args.device)
+    grid = [SIGMA * 2 ** (k / 4 - 2) for k in range(0, 16, 8 if args.quick else 1)]
+    sure = rivals.gaussian_sure(model, y, SIGMA, 0.01)
 
-    def on_device(u: Tensor, gamma: float) -> Tensor:
-        return model(u.to(args.device), gamma).cpu()
+    def line_search() -> Any:
+        """Use Brent's method within a factor 4 of the true sigma, to the step of our lattice."""
+        limits, step = (math.log(SIGMA / 4), math.log(4 * SIGMA)), {"xatol": math.log(2) / 24}
+        return minimize_scalar(lambda t: sure(math.exp(t)), bounds=limits, options=step)
 
-    sure = rivals.gaussian_sure(on_device, y.cpu(), SIGMA, 0.01)
-    others: dict[str, Callable[[], object]] = {
-        "deepinv's SURE, 16 gammas": lambda: list(map(sure, grid)),
-        "`calibrate_denoiser`, 16 gammas": lambda: (
-            rivals.calibration_losses(model, y, grid, False),
-            model(y),
+    jobs: dict[str, tuple[Job, str]] = {
+        "`select`": (lambda: wt.select(model, y), "4.5 images, 6 passes"),
+        "`estimate`": (lambda: wt.estimate(model, y), "4 passes"),
+        "deepinv's SURE, a line search": (line_search, ""),
+        "deepinv's SURE, 16 gammas": (lambda: list(map(sure, grid)), ""),
+        "`calibrate_denoiser`, 16 gammas": (
+            lambda: (rivals.calibration_losses(model, y, grid, False), model(y)),
+            "",
         ),
     }
-    return rows + [
-        [name, f"{seconds(job, args.device) / one:.1f} passes", ""] for name, job in others.items()
-    ]
+    wt.select(model, y)
+    return in_passes(model, y, jobs, 1 if args.quick else 3)
 
 
 def large(args: argparse.Namespace) -> Rows:
-    model, y = Timed(args.device), noisy(96 if args.quick else 2048, args.device)
-    one, select = race([lambda: model(y), lambda: wt.select(model, y)], args.device, 1)
-    return [["`select`, 2048x2048", f"{select / one:.1f} passes", "3"]]
+    model, y = Counted(args.device), noisy(96 if args.quick else 2048, args.device)
+    jobs: dict[str, tuple[Job, str]] = {
+        "`select`": (lambda: wt.select(model, y), "1.5 images, 1.8 passes")
+    }
+    wt.select(model, y[..., :512, :512])
+    return in_passes(model, y, jobs, 1 if args.quick else 2)
+
+
+def launches(args: argparse.Namespace) -> Rows:
+    """These are exact, and the same on every machine."""
+    y = mixed_batch(sample_picture("astronaut", 32 if args.quick else 128))
+    jobs: dict[str, tuple[Callable[[Any], object], str]] = {
+        "`estimate`": (lambda model: wt.estimate(model, y), "500, 3"),
+        "a metric's `update`": (lambda model: WildMetric().update(model, y), "500, 3"),
+        "`wild_loss`": (lambda model: wt.wild_loss(model, y), "350, 0"),
+        "`select`": (
+            lambda model: wt.select(model, y, batched_gamma=True, generator=seeded(0)),
+            "60 more a call, 1 more a round",
+        ),
+        "`sweep`, 8 gammas": (
+            lambda model: wt.sweep(
+                model, y, gammas=[2**k / 100 for k in range(8)], batched_gamma=True
+            ),
+            "60 more a call, 3",
+        ),
+    }
+    spelled = "{} kernels, {} host reads, {} calls of the model"
+    return [
+        [f"{name}, a mixed batch of 8", spelled.format(*counted(job)), target]
+        for name, (job, target) in jobs.items()
+    ]
 
 
 def plain_loop(
@@ -124,12 +150,12 @@ def plain_loop(
 
 
 def batching(args: argparse.Namespace) -> Rows:
-    model, rows, count = Timed(args.device), [], 2 if args.quick else 8
+    model, rows, count = Counted(args.device), [], 2 if args.quick else 8
     rhos = torch.linspace(1, 1.4, count).tolist()
 
     def speedup(side: int) -> float:
         y = noisy(side, args.device)
-        jobs: list[Callable[[], object]] = [
+        jobs: list[Job] = [
             lambda: plain_loop(model, y, rhos, count),
             lambda: wt.refit(model, y, rho=rhos, draws=count),
         ]
@@ -150,7 +176,7 @@ def batching(args: argparse.Namespace) -> Rows:
 def many_patches(model: Denoiser, kind: str, args: argparse.Namespace) -> list[str]:
     y = noisy(128 if args.quick else 512, args.device)
     patches = y.unfold(2, 64, 64).unfold(3, 64, 64).reshape(-1, 1, 64, 64)
-    jobs: list[Callable[[], object]] = [
+    jobs: list[Job] = [
         lambda: [wt.select(model, patch[None]) for patch in patches],
         lambda: wt.select(model, patches),
     ]
@@ -160,92 +186,7 @@ def many_patches(model: Denoiser, kind: str, args: argparse.Namespace) -> list[s
 
 
 def tensor_gamma(args: argparse.Namespace) -> Rows:
-    return [many_patches(Timed(args.device).net, "a tensor gamma", args)]
-
-
-def child(*arguments: str) -> tuple[float, float]:
-    """Run Python; return its seconds and its peak memory in GB.
-
-    A process inherits its parent's peak, so a small one stands in between.
-    """
-    between = (
-        "import resource, subprocess, sys; "
-        "subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True); "
-        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
-    )
-    start = time.perf_counter()
-    peak = int(subprocess.check_output([sys.executable, "-c", between, sys.executable, *arguments]))
-    return time.perf_counter() - start, peak * (1 if sys.platform == "darwin" else 1024) / 1e9
-
-
-def save_photos(folder: Path, height: int, width: int, count: int = 1) -> None:
-    folder.mkdir()
-    x = sample_picture("astronaut")
-    pixels = (wt.simulate.clipped(x, SIGMA, generator=seeded("photo"))[0] * 255).byte()
-    pixels = pixels.tile(-(-height // 512), -(-width // 512))[:, :height, :width]
-    for index in range(count):
-        Image.fromarray(pixels.permute(1, 2, 0).numpy()).save(folder / f"{index}.tif")
-
-
-def denoise_photos(
-    args: argparse.Namespace, height: int, width: int, count: int = 1
-) -> tuple[float, float]:
-    with tempfile.TemporaryDirectory() as name:
-        save_photos(Path(name) / "in", height, width, count)
-        return child(
-            "-m", "wildtorch", "denoise", f"{name}/in", "-o", f"{name}/out", "--device", args.device
-        )
-
-
-def denoise_stack(args: argparse.Namespace, pages: int) -> tuple[float, float]:
-    with tempfile.TemporaryDirectory() as name:
-        tifffile.imwrite(
-            f"{name}/in.tif", noisy(512, "cpu")[0].double().repeat(pages, 1, 1).numpy()
-        )
-        command = ["-m", "wildtorch", "denoise", f"{name}/in.tif", "-o", f"{name}/out.tif"]
-        return child(*command, "--model", "tikhonov", "--device", args.device)
-
-
-def photographs(args: argparse.Namespace) -> Rows:
-    rows = []
-    for height, width in [(64, 96)] if args.quick else [(2000, 3000), (4000, 6000)]:
-        (taken, peak), megapixels = denoise_photos(args, height, width), height * width / 1e6
-        figures = f"{taken:.0f} s ({taken / megapixels:.1f} s per megapixel), {peak:.2f} GB"
-        rows.append([f"`wildtorch denoise`, {megapixels:g} megapixels, colour", figures, "4 GB"])
-    return rows
-
-
-def memory(args: argparse.Namespace) -> Rows:
-    setup = "import torch, wildtorch as wt; m = wt.denoisers.tikhonov; "
-    setup += f"y = torch.rand(1, 1, 512, 512, device='{args.device}'); "
-    runs: dict[str, Callable[[int], tuple[float, float]]] = {
-        "draws": lambda n: child("-c", setup + f"wt.refit(lambda y: m(y, 1.0), y, draws={2 * n})"),
-        "candidates": lambda n: child(
-            "-W", "ignore", "-c", setup + f"wt.select(m, y, gammas=range(1, {4 * n + 1}))"
-        ),
-        "files": lambda n: denoise_photos(args, 128, 128, n),
-        "pages": lambda n: denoise_stack(args, 5 * n),
-    }
-    return [
-        [f"peak memory with ten times the {name}", f"{run(10)[1] / run(1)[1]:.2f} times", "1.2"]
-        for name, run in runs.items()
-    ]
-
-
-def startup(args: argparse.Namespace) -> Rows:
-    rows = []
-    for name, code in (
-        ("`import wildtorch`", "import wildtorch"),
-        ("`wildtorch --help`", "from wildtorch.cli.main import main; main(['--help'])"),
-    ):
-        timer = "import atexit, sys, time, torch; t = time.perf_counter(); "
-        timer += "atexit.register(lambda: print(time.perf_counter() - t)); "
-        times = [
-            float(subprocess.check_output([sys.executable, "-c", timer + code]).split()[-1])
-            for _ in range(3)
-        ]
-        rows.append([f"{name}, beyond torch", f"{median(times):.2f} s", "0.3 s"])
-    return rows
+    return [many_patches(Counted(args.device).net, "a tensor gamma", args)]
 
 
 def variants(args: argparse.Namespace) -> Rows:
@@ -256,7 +197,7 @@ def variants(args: argparse.Namespace) -> Rows:
         with torch.autocast(y.device.type, torch.bfloat16):
             return net(y, SIGMA)
 
-    jobs: list[Callable[[], object]] = [
+    jobs: list[Job] = [
         lambda: net(y, SIGMA),
         in_bfloat16,
         lambda: compiled(y, SIGMA),
@@ -269,7 +210,17 @@ def variants(args: argparse.Namespace) -> Rows:
 
 PARTS = {
     part.__name__: part
-    for part in (passes, large, batching, photographs, tensor_gamma, memory, startup, variants)
+    for part in (
+        passes,
+        large,
+        launches,
+        batching,
+        photographs,
+        tensor_gamma,
+        memory,
+        startup,
+        variants,
+    )
 }
 
 
@@ -281,7 +232,7 @@ def main() -> None:
     args = parser.parse_args()
     folder, rows = args.out / f"speed-{args.device}{'-quick' * args.quick}", []
     folder.mkdir(parents=True, exist_ok=True)
-    for name in args.part or list(PARTS)[: 4 if args.quick else None]:
+    for name in args.part or list(PARTS)[: 5 if args.quick else None]:
         path = folder / f"{name}.json"
         if not path.exists():
             path.write_text(json.dumps(PARTS[name](args)))

@@ -8,6 +8,7 @@ Y = torch.rand(2, 1, 16, 16, generator=torch.Generator().manual_seed(0))
 CALLS = {
     "estimate": wt.estimate,
     "select": lambda m, y: wt.select(lambda u, gamma: m(u), y),
+    "sweep": lambda m, y: wt.sweep(lambda u, gamma: m(u), y, gammas=[1]),
     "compare": lambda m, y: wt.compare({"m": m}, y),
     "refit": wt.refit,
     "certify": wt.certify,
@@ -45,6 +46,10 @@ def test_bad_data_and_models(call, model, y, cause):
         (lambda: wt.select(mix, Y, gammas=[torch.nan]), "NaN"),
         (lambda: wt.select(mix, Y, criterion="bound", rho=-1), "rho must be positive"),
         (lambda: wt.select(mix, Y, criterion="sure"), "criterion"),
+        (lambda: wt.sweep(mix, Y, gammas=[]), "gammas is empty"),
+        (lambda: wt.sweep(mix, Y, gammas=[1], rho=[1, 0]), "rho must be positive"),
+        (lambda: wt.sweep(mix, Y, gammas=[1], draws=0), "draws"),
+        (lambda: wt.sweep(mix, Y, gammas=[1], pilot=Y[0]), "pilot has shape"),
         (lambda: wt.estimate(mix, Y), "also needs 'gamma'"),
         (lambda: wt.estimate(blur, Y, sigma=-1), "sigma"),
         (lambda: wt.estimate(blur, Y, sigma=torch.ones(3)), "sigma has shape"),

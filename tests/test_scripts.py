@@ -57,6 +57,20 @@ def test_benchmark_has_a_quick_mode(script, tmp_path, name):
     assert (tmp_path / f"{name}.png").exists() == name.startswith("paper")
 
 
+@pytest.mark.parametrize("failing", [0, 1])
+def test_the_gpu_command_runs_the_tests_and_then_the_benchmark(script, monkeypatch, failing):
+    commands = []
+    monkeypatch.setattr("subprocess.call", lambda line, **_: commands.append(line) or failing)
+    for available, code in ((False, 1), (True, failing)):
+        monkeypatch.setattr("torch.cuda.is_available", lambda found=available: found)
+        with pytest.raises(SystemExit, match=str(code)):
+            script("benchmarks/gpu.py", "--quick")
+    assert [line[-3:] for line in commands] == [
+        ["-q", "-m", "cuda"],
+        ["--device", "cuda", "--quick"],
+    ]
+
+
 def test_the_scoreboard_resumes_with_the_same_figures(script, tmp_path, capsys):
     script("benchmarks/scoreboard.py", "--quick", "--out", tmp_path)
     first = (tmp_path / "scoreboard.md").read_text()
@@ -100,5 +114,7 @@ def test_the_readme_code_runs(tmp_path, monkeypatch):
     pixels = (noisy(64, colour=True)[0][0].clamp(0, 1) * 255).byte().permute(1, 2, 0)
     Image.fromarray(pixels.numpy()).save("noisy.png")
     scope = {}
-    exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1], scope)
+    for code in re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL):
+        exec(code, scope)
     assert isinstance(scope["s"], wt.Selection)
+    assert isinstance(scope["w"], wt.Sweep)

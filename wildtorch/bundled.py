@@ -11,7 +11,7 @@ from wildtorch.transfer import has_values
 
 Net = TypeVar("Net", bound=nn.Module)
 
-_SHARED: dict[tuple[str, torch.device], Any] = {}
+_SHARED: dict[str, Any] = {}
 
 
 def load(build: Callable[[], Net], name: str, device: torch.device | str = "cpu") -> Net:
@@ -29,13 +29,29 @@ def load(build: Callable[[], Net], name: str, device: torch.device | str = "cpu"
     return net.eval()
 
 
+def _frozen(build: Callable[[], Net], name: str, device: torch.device) -> Net:
+    net = load(build, name, device).requires_grad_(False)
+    with torch.inference_mode(False):
+        for weight in (p for p in net.parameters() if p.ndim == 4):
+            weight.data = weight.clone(memory_format=torch.channels_last)
+    return net
+
+
+def _loaded(build: Callable[[], nn.Module], name: str, device: torch.device) -> str:
+    """Load a network unless that was done before, and return its key."""
+    if (key := f"{name} on {device}") not in _SHARED:
+        _SHARED[key] = _frozen(build, name, device)
+    return key
+
+
+# As `torch.compiler.assume_constant_result`, which takes a second to import: a compiler then runs
+# the function once instead of tracing it.
+vars(_loaded)["_dynamo_marked_constant"] = True
+
+
 def shared(build: Callable[[], Net], name: str, like: Tensor) -> Net:
     """Return our own frozen copy of a network on the device of `like`, loading it once."""
-    nets = _SHARED if has_values(like) else {}
-    if (name, like.device) not in nets:
-        net = load(build, name, like.device).requires_grad_(False)
-        with torch.inference_mode(False):
-            for weight in (p for p in net.parameters() if p.ndim == 4):
-                weight.data = weight.clone(memory_format=torch.channels_last)
-        nets[name, like.device] = net
-    return nets[name, like.device]
+    if not torch.compiler.is_compiling() and not has_values(like):
+        return _frozen(build, name, like.device)
+    key = _loaded(build, name, like.device)
+    return _SHARED[key]

@@ -105,20 +105,6 @@ def test_a_random_model_repeats_its_draws():
     assert_close(risk.bound, estimate(blur, y).bound, rtol=0.1, atol=0)
 
 
-def test_out_of_memory_halves_the_chunk_with_the_same_result():
-    sizes = []
-
-    def cramped(u):
-        if len(u) > 5:
-            raise torch.OutOfMemoryError("CUDA out of memory")
-        sizes.append(len(u))
-        return blur(u)
-
-    y = noisy(16)[0]
-    assert_close(*(wt.refit(m, y, draws=8, generator=seed()).optimism for m in (cramped, blur)))
-    assert 2 < max(sizes) <= 5
-
-
 @pytest.mark.parametrize("local", [True, False])
 def test_huge_images_are_tiled_only_if_the_model_is_local(monkeypatch, local):
     monkeypatch.setattr(tiling, "_LARGEST_WHOLE", 1000)

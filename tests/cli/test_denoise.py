@@ -10,7 +10,7 @@ import pytest
 import tifffile
 from PIL import Image
 
-from tests.helpers import free_port
+from tests.helpers import free_port, noisy
 from wildtorch.cli import denoise
 
 
@@ -136,16 +136,46 @@ def test_a_rerun_after_an_interruption_skips_what_is_done(run, monkeypatch):
     assert "--force" in run(command + " --model tv").err  # another job's output is not ours
 
 
-def test_two_ranks_match_one_process(run):
-    line = "denoise a.png colour.png clean.png --json --device cpu -o"
-    alone = run(f"{line} one").rows
+def on_two_ranks(line):
     launch = f"-m torch.distributed.run --nproc-per-node 2 --master-port {free_port()}"
     launch += " --master-addr 127.0.0.1"
-    out = subprocess.check_output(
-        [sys.executable, *f"{launch} -m wildtorch {line} two".split()],
+    return subprocess.check_output(
+        [sys.executable, *f"{launch} -m wildtorch {line}".split()],
         env=os.environ | {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"},
         timeout=240,
     )
+
+
+def test_two_ranks_evaluate_each_file_once(run):
+    out = on_two_ranks("evaluate a.png colour.png --model tv --json --device cpu --csv two.csv")
+    assert sorted(json.loads(line)["file"] for line in out.splitlines()) == ["a.png", "colour.png"]
+    lines = Path("two.csv").read_text().splitlines()
+    assert [line.split(",")[0] for line in lines[1:]] == ["a.png", "colour.png"]
+
+
+def test_the_papers_rule_smooths_more_at_a_larger_rho(run):
+    line = "denoise a.png --model tv --criterion bound --force -o out"
+    low, high = (run(f"{line} --json --rho {rho}").rows[0] for rho in (1, 1.5))
+    assert high["gamma"] > 1.2 * low["gamma"]
+    assert (high["confidence"], "fixed_rho" in high["warning_codes"]) == (None, True)
+    assert "bound at rho 1.5" in run(f"{line} --rho 1.5").out
+    assert "--force" in run("denoise a.png --model tv -o out").err  # the record knows the rule
+    assert "no gamma" in run(f"{line} --model blind").err
+    with pytest.raises(SystemExit):
+        run(f"{line} --local")
+
+
+def test_the_papers_rule_pools_a_stack(run):
+    np.save("stack.npy", noisy(48, count=3)[0][:, 0].numpy())
+    line = "denoise stack.npy --axes TYX --model tv --criterion bound --json --force -o out.npy"
+    low, high = ({row["gamma"] for row in run(f"{line} --rho {rho}").rows} for rho in (1, 1.5))
+    assert len(low) == len(high) == 1
+    assert min(high) > 1.2 * min(low)
+
+
+def test_two_ranks_match_one_process(run):
+    line = "denoise a.png colour.png clean.png --json --device cpu -o"
+    alone, out = run(f"{line} one").rows, on_two_ranks(f"{line} two")
     shared = {row["file"]: row["mse"] for row in map(json.loads, out.splitlines())}
     assert shared == pytest.approx({row["file"]: row["mse"] for row in alone}, rel=1e-3)
     assert np.abs(pixels("one/colour.png") - pixels("two/colour.png")).max() <= 1

@@ -45,6 +45,18 @@ def test_noise_is_estimated_once_across_epochs(monkeypatch):
     assert_close(*epochs, rtol=0, atol=0)
 
 
+@pytest.mark.parametrize("room", [0, 50_000, 2**30])
+def test_known_and_new_images_mix_in_a_batch(room):
+    y = noisy(48, count=4)[0]
+    y[1, :, 5, 5] = 1e3
+    metric = WildMetric(cache_bytes=room)
+    for rows in ([1], [2]):
+        metric.update(blur, y[rows])
+    metric.reset()
+    metric.update(blur, y)
+    assert_close(metric.compute(), scored(blur, y.split(1)), rtol=1e-3, atol=0)
+
+
 def test_version_1_state_loads():
     metric = WildMetric()
     state = {

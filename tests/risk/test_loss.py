@@ -4,9 +4,10 @@ import pytest
 import torch
 from torch import nn
 from torch.testing import assert_close
+from torchvision.ops import StochasticDepth
 
 import wildtorch as wt
-from tests.helpers import mse, noisy
+from tests.helpers import blur, decibels, mse, noisy, picture
 
 
 def test_training_on_noisy_images_matches_supervision():
@@ -41,3 +42,33 @@ def test_dropout_and_batch_norm_advance_as_in_one_call():
     twin(y)
     assert_close(net.state_dict(), twin.state_dict())
     assert loss < 5  # different masks would add their difference divided by the small step
+
+
+@pytest.mark.parametrize("name", ["gaussian", "student_t", "clipped", "band", "correlated"])
+def test_the_value_is_within_a_decibel_of_the_true_mse(name):
+    x = picture(128).repeat(2, 1, 1, 1)
+    y = getattr(wt.simulate, name)(x, 0.12)
+    assert abs(decibels(wt.wild_loss(blur, y), mse(blur(y), x).mean())) < 1
+
+
+def test_a_step_compiles_whole_with_the_same_care():
+    net = nn.Sequential(
+        nn.Conv2d(1, 1, 1), nn.BatchNorm2d(1), nn.Dropout(0.5), StochasticDepth(0.2, "row")
+    )
+    twin, y = copy.deepcopy(net), noisy(32, count=4)[0]
+    torch.manual_seed(1)
+    loss = torch.compile(lambda u: wt.wild_loss(net, u), fullgraph=True, backend="eager")(y)
+    torch.manual_seed(1)
+    plain = wt.wild_loss(twin, y)
+    (loss + plain).backward()
+    assert_close(loss, plain, rtol=1e-3, atol=0)
+    assert_close(net.state_dict(), twin.state_dict())
+    assert_close(net[1].weight.grad, twin[1].weight.grad, rtol=1e-3, atol=0)
+
+
+@pytest.mark.parametrize(
+    ("y", "sigma"), [(torch.full((2, 50), torch.nan), None), (torch.ones(2, 50), -torch.ones(2))]
+)
+def test_bad_values_are_refused_on_the_cpu(y, sigma):
+    with pytest.raises(ValueError, match="NaN" if sigma is None else "sigma"):
+        wt.wild_loss(torch.tanh, y, sigma=sigma)

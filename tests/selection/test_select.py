@@ -5,7 +5,7 @@ import torch
 from torch.testing import assert_close
 
 import wildtorch as wt
-from tests.helpers import blur, decibels, mse, noisy, picture, regret, seed
+from tests.helpers import blur, decibels, mix, mse, noisy, picture, regret, seed
 from wildtorch.denoisers import tikhonov, tv
 
 
@@ -100,8 +100,28 @@ def test_large_images_are_searched_on_tiles():
         return tv(u, gamma, iterations=15)
 
     gamma = wt.select(model, y).gamma
-    assert sum(seen) <= 10 * y.numel()
+    assert sum(seen) <= 5 * y.numel()
     assert regret(model, y, x, gamma) < 0.05
+
+
+@pytest.mark.parametrize(
+    ("name", "told"), [("band", {}), ("gaussian", {"sigma": 0.1, "correlated": False})]
+)
+def test_a_huge_image_takes_its_wild_step_on_a_sample(name, told):
+    x, seen = picture(256).tile(4, 4), []
+    y = getattr(wt.simulate, name)(x, 0.1, generator=seed())
+
+    def model(u, gamma):
+        seen.append(u.shape[2])
+        return mix(u, gamma)
+
+    chosen = wt.select(model, y, generator=seed(), **told)
+    whole = wt.estimate(lambda u: mix(u, chosen.gamma.item()), y, generator=seed(), **told)
+    assert seen.count(1024) == 1
+    assert_close(chosen.denoised, whole.denoised)
+    assert_close(chosen.risk.mse, whole.mse, rtol=0.03, atol=0)
+    assert chosen.risk.bound - chosen.risk.mse > whole.bound - whole.mse
+    assert chosen.risk.bound > mse(chosen.denoised, x)
 
 
 @pytest.mark.parametrize("kind", ["global", "one size"])

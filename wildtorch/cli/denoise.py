@@ -4,11 +4,9 @@ import argparse
 import os
 from pathlib import Path
 
-from tqdm import tqdm
-
-from wildtorch.cli.judge import Judge, ModelError, check_page
+from wildtorch.cli.judge import Judge, check_page
 from wildtorch.cli.ledger import Entry, digest
-from wildtorch.cli.output import complain, figure, json_line, label, say, say_warnings, table
+from wildtorch.cli.output import figure, label, say, say_warnings, table
 from wildtorch.cli.pages import Pages
 from wildtorch.cli.paths import (
     Targets,
@@ -18,8 +16,8 @@ from wildtorch.cli.paths import (
     extended,
     find_inputs,
 )
-from wildtorch.cli.ranks import joined
 from wildtorch.cli.rows import add_warnings
+from wildtorch.cli.sharing import share_out
 from wildtorch.findings import Finding
 from wildtorch.io.atomic import atomic, write_bytes
 from wildtorch.io.files import (
@@ -36,7 +34,7 @@ from wildtorch.models.specs import file_behind
 from wildtorch.selection.evaluate import Row
 
 _OPTIONS = ["model", "local", "sigma", "confidence", "peak", "correlated", "seed"]
-_OPTIONS += ["axes", "as_float", "per_page"]
+_OPTIONS += ["axes", "as_float", "per_page", "criterion", "rho"]
 
 
 class _Run:
@@ -123,8 +121,9 @@ class _Run:
         return report is None or report.exists()
 
 
-def _show(rows: list[Row], confidence: float) -> None:
-    header = ["file", "gamma", "noise", "MSE", f"{confidence:.0%} bound", "PSNR (dB)", "peak"]
+def _show(rows: list[Row], args: argparse.Namespace) -> None:
+    bound = f"bound at rho {args.rho:g}" if args.rho else f"{args.confidence:.0%} bound"
+    header = ["file", "gamma", "noise", "MSE", bound, "PSNR (dB)", "peak"]
     lines, keys = [], ("gamma", "sigma", "mse", "bound")
     for row in rows:
         ends = figure(row["psnr"], ".2f"), figure(row["peak"], "g")
@@ -136,30 +135,13 @@ def _show(rows: list[Row], confidence: float) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    """Denoise this rank's share of the files; one that fails does not stop the others."""
+    """Denoise every file."""
     work = _Run(args)
-    sources, rows, failed = list(work.names), [], 0
-    with joined() as ranks:
-        share = sources[ranks.rank :: ranks.count]
-        for source in tqdm(share, unit="file", leave=False, disable=True if ranks.rank else None):
-            try:
-                found = work.denoise(source)
-            except ModelError:
-                raise
-            except Exception as error:
-                complain(error, source)
-                failed += 1
-                continue
-            rows += found
-            for row in found if args.json else ():
-                say(json_line(row))
-        shares = ranks.gather((rows, failed))
-    order = {str(source): place for place, source in enumerate(sources)}
-    rows = sorted((row for own, _ in shares for row in own), key=lambda row: order[row["file"]])
-    failed = sum(count for _, count in shares)
-    if ranks.rank == 0:
+    sources = list(work.names)
+    rows, failed, speaks = share_out(sources, work.denoise, json=args.json)
+    if speaks:
         if rows and not args.json:
-            _show(rows, args.confidence)
+            _show(rows, args)
         if skipped := len({row["file"] for row in rows if row["skipped"]}):
             say(
                 f"wildtorch: skipped {skipped} finished file(s); --force redoes them",

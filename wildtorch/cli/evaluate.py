@@ -10,20 +10,12 @@ from pathlib import Path
 from statistics import fmean
 
 import numpy as np
-from tqdm import tqdm
 
-from wildtorch.cli.judge import Judge, ModelError, check_page
-from wildtorch.cli.output import (
-    FORMAT_VERSION,
-    complain,
-    figure,
-    json_line,
-    say,
-    say_warnings,
-    table,
-)
+from wildtorch.cli.judge import Judge, check_page
+from wildtorch.cli.output import FORMAT_VERSION, figure, say, say_warnings, table
 from wildtorch.cli.paths import Targets, check_figure_path, find_inputs, render
 from wildtorch.cli.rows import figures, row_of
+from wildtorch.cli.sharing import share_out
 from wildtorch.io.atomic import write_bytes
 from wildtorch.io.files import SUFFIXES, Opened, open_picture, suffix_of
 from wildtorch.io.picture import Sheet
@@ -150,20 +142,14 @@ def run(args: argparse.Namespace) -> int:
     for path in filter(None, (args.csv, args.report)):
         targets.claim(path)
     judges = [Judge(spec, args) for spec in dict.fromkeys(args.model)]
-    rows, failed = [], False
-    for source, name in tqdm(sources.items(), unit="file", leave=False, disable=None):
-        try:
-            clean = args.clean and _reference_path(args.clean, source, name)
-            found = _rows(source, judges, clean, args.axes)
-        except ModelError:
-            raise
-        except Exception as error:
-            complain(error, source)
-            failed = True
-            continue
-        rows += found
-        for row in found if args.json else ():
-            say(json_line(row))
+
+    def work(source: Path) -> list[Row]:
+        clean = args.clean and _reference_path(args.clean, source, sources[source])
+        return _rows(source, judges, clean, args.axes)
+
+    rows, failed, speaks = share_out(list(sources), work, json=args.json)
+    if not speaks:
+        return int(failed > 0)
     if rows and not args.json:
         _show(rows, args.confidence)
     if rows and args.csv:
@@ -172,4 +158,4 @@ def run(args: argparse.Namespace) -> int:
         from wildtorch.plots import ranking_figure
 
         write_bytes(args.report, render(ranking_figure(means), args.report))
-    return int(failed)
+    return int(failed > 0)

@@ -133,7 +133,8 @@ class Judge:
         options |= {"confidence": args.confidence, "peak": peak / units.scale}
         options |= {"sigma": 0.0, "correlated": False} if pixels.blank else {}
         gammas = strength and [strength.gamma]
-        risk, selection = judge(model, y, args.seed, local=local, gammas=gammas, **options)
+        choice = {"local": local, "gammas": gammas, "criterion": args.criterion, "rho": args.rho}
+        risk, selection = judge(model, y, args.seed, **choice, **options)
         notices = strength.notices if strength else ()
         notices += (Finding.EXTREME_PIXELS.notice(),) * pixels.extreme
         return Judged(part, pixels, y, units, peak, options, risk, selection, notices)

@@ -11,7 +11,13 @@ from wildtorch.io.atomic import write_bytes
 
 FORMAT_VERSION = 2
 FOLDER = ".wildtorch"
-_OPTIONS_OF_2 = {"axes": None, "as_float": False, "per_page": False}
+_OPTIONS_OF_2 = {
+    "axes": None,
+    "as_float": False,
+    "per_page": False,
+    "criterion": "estimate",
+    "rho": None,
+}
 
 
 def digest(path: Path) -> str:

@@ -61,6 +61,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="wildtorch", description="Judge and tune denoisers from the noisy image alone."
     )
+    parser.set_defaults(criterion="estimate", rho=None, local=False)
     parser.add_argument("--version", action="version", version=f"wildtorch {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
@@ -87,6 +88,13 @@ def _parser() -> argparse.ArgumentParser:
     add("--float", dest="as_float", action="store_true", help="write float32, without rounding")
     add("--per-page", action="store_true", help="choose gamma for each page, not for each channel")
     add("--local", action="store_true", help="let gamma vary over the image")
+    add(
+        "--criterion",
+        choices=("estimate", "bound"),
+        default="estimate",
+        help="choose gamma by the estimated MSE (the default), or by the paper's wild bound",
+    )
+    add("--rho", type=_positive, help="the wild noise scale of the paper's bound (default: 1.15)")
 
     add = commands.add_parser(
         "evaluate", parents=[files], help="rank models on noisy images"
@@ -101,7 +109,10 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The exit code is 0, 1 if anything failed, 2 for bad usage, 130 on Ctrl-C."""
-    args = _parser().parse_args(argv)
+    parser = _parser()
+    args = parser.parse_args(argv)
+    if args.local and (args.rho or args.criterion == "bound"):
+        parser.error("--local does not combine with --criterion bound or --rho")
     logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # a damaged file gets our one line
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -21,8 +21,10 @@ def pick_device(name: str | None) -> torch.device:
             device = torch.device(
                 "cuda", int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count()
             )
+        if device.type == "cuda":  # or every rank would also put tensors on the first GPU
+            torch.cuda.set_device(device)
         torch.zeros(1, device=device).item()
-    except (RuntimeError, AssertionError, ImportError):
+    except (RuntimeError, AssertionError, AttributeError, ImportError, ValueError):
         raise ValueError(f"the device {name!r} is not available here; try --device cpu") from None
     return device
 

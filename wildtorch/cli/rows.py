@@ -17,6 +17,7 @@ _FLAGS = {
     ": pass gammas= to narrow the search": "",
     ": widen gammas=": "",
     " wherever gamma is chosen": "",
+    "choose by the estimate instead": "leave out --criterion and --rho",
 }
 
 
@@ -86,7 +87,7 @@ def row_of(parts: list[Row], sheet: Sheet, judge: Judge) -> Row:
         "warning_codes": [],
         "model": judge.spec,
         "sigma": math.sqrt(mean("sigma", 2)),
-        "confidence": judge.args.confidence,
+        "confidence": None if judge.args.rho else judge.args.confidence,
         "peak": peak,
         "scale": main["scale"],
         "offset": main["offset"],

@@ -13,6 +13,7 @@ from wildtorch.io.picture import Sheet
 from wildtorch.io.units import Units, by_data
 from wildtorch.risk.options import Options
 from wildtorch.selection.pooled import pooled_gamma
+from wildtorch.selection.rule import RHO
 
 _SAMPLES, _SIDE = 8, 256
 _UNLIKE = 8  # times the range
@@ -59,7 +60,8 @@ def _pooled(
     y, mask = torch.cat(windows).to(judge.device), np.stack(masks)
     options = judge.options(units, sheet, None if mask.all() else mask)
     generator = torch.Generator().manual_seed(judge.args.seed)
-    found = pooled_gamma(judge.model(y.shape[1]), y, Options(generator=generator, **options))
+    rho = (judge.args.rho or RHO) if judge.args.criterion == "bound" else None
+    found = pooled_gamma(judge.model(y.shape[1]), y, Options(generator=generator, **options), rho)
     return Strength(units, *found)
 
 

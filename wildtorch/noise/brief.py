@@ -13,6 +13,8 @@ from wildtorch.noise.pictures import as_pictures
 from wildtorch.noise.pilot import View
 from wildtorch.tensors import mean, over_channels, per_item, tiny
 
+_FAR = 3.5  # standard deviations
+
 
 def brief_noise(y: Tensor, correlated: bool | None) -> Noise:
     """Describe the noise of each image or volume; `correlated` settles what is else a degree."""
@@ -25,9 +27,11 @@ def brief_noise(y: Tensor, correlated: bool | None) -> Noise:
 
     pictures = as_pictures(y)
     residual, found = View(pictures, correlated).read()
-    in_tails = found.tail * residual.square()
-    variance = found.level + in_tails
-    bias, clipped = clipping(pictures, variance)
+    square = residual.square()
+    in_tails, far = found.tail * square, square > _FAR**2 * (found.level + found.error)
+    variance = (found.level + in_tails).masked_fill_(far, 0)
+    shift, clipped = clipping(pictures, variance)
+    bias = shift.addcmul_(residual, far)  # an outlier is taken as known
     energy = over_channels((residual - bias).square()) + found.error
     total, read = mean(energy), mean(variance).clamp(min=tiny(y))
     degree = found.odds.sigmoid() if correlated is None else torch.full_like(total, correlated)

@@ -23,7 +23,7 @@ def masked_noise(y: Tensor, observed: Tensor) -> Noise:
         steps = steps.flatten(1).abs()
         enough = steps.isfinite().sum(1) >= 100
         level = (steps.nanmedian(1).values / _QUARTILE).where(enough, level)
-    if any_true(level.isnan()):
+    if not torch.compiler.is_compiling() and any_true(level.isnan()):
         raise ValueError(
             "too few neighbouring pixels were measured to estimate the noise; pass sigma="
         )

@@ -36,7 +36,7 @@ def _pose(
     level = None if sigma is None else check_sigma(sigma, data, reading=False)
     largest = data.flatten(1).abs().amax(1)
     check_without_waiting(largest, level if isinstance(sigma, Tensor) else None)
-    mask, key = observed(physics, data), draw_key(generator, data.device)
+    mask, key = observed(physics, data), draw_key(generator, data.device, there=True)
     noise = describe_noise(
         data, sigma=level, correlated=correlated, observed=mask, reader=brief_noise
     )

@@ -1,6 +1,6 @@
 """Doing nothing, as a candidate."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from torch import Tensor
@@ -8,7 +8,7 @@ from torch import Tensor
 from wildtorch.findings import Finding
 from wildtorch.risk.risk import Risk
 from wildtorch.tensors import per_item, tiny
-from wildtorch.transfer import flags
+from wildtorch.transfer import flags, sent
 
 
 def unless_worse(risk: Risk, idle: Callable[[], Risk]) -> Risk:
@@ -16,10 +16,13 @@ def unless_worse(risk: Risk, idle: Callable[[], Risk]) -> Risk:
 
     `idle` gives the risk of doing nothing, whose MSE is the noise's energy.
     """
-    worse = risk.mse > risk.noise_var
-    if not any(chosen := flags(worse)):
-        return risk
-    nothing, least = idle(), tiny(risk.mse)
+    chosen = flags(risk.mse > risk.noise_var)
+    return replaced(risk, idle(), chosen) if any(chosen) else risk
+
+
+def replaced(risk: Risk, nothing: Risk, chosen: Sequence[bool]) -> Risk:
+    """Do so for the `chosen` items."""
+    worse, least = sent(chosen, risk.mse.device), tiny(risk.mse)
     scale = risk.noise_var / nothing.mse.clamp(min=least)
     gain = 10 * (risk.mse.clamp(min=least).log10() - risk.noise_var.clamp(min=least).log10())
 
@@ -27,9 +30,9 @@ def unless_worse(risk: Risk, idle: Callable[[], Risk]) -> Risk:
         return new.where(per_item(worse, old), old)
 
     notes = list(risk.item_warnings)
-    for item, noisy in enumerate(flags(risk.noise_var > 0)):
-        if chosen[item] and noisy:
-            harmful = (note for note in notes[item] if note.code == Finding.HARMFUL.code)
+    for item, own in enumerate(risk.item_warnings):
+        if chosen[item] and all(note.code != Finding.NO_NOISE.code for note in own):
+            harmful = (note for note in own if note.code == Finding.HARMFUL.code)
             notes[item] = (*nothing.item_warnings[item], *harmful, Finding.UNCHANGED.notice())
     return replace(
         risk,

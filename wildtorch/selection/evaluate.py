@@ -63,7 +63,8 @@ def judge(model: Model, y: Tensor, seed: int, **options: Any) -> tuple[Risk, Sel
     """Tune a model that has a strength, and just measure one that has none."""
     generator = torch.Generator().manual_seed(seed)
     if not has_strength(model):
-        if any([options.pop("local", False), options.pop("gammas", None)]):
+        by_bound = options.pop("criterion", "estimate") != "estimate"
+        if any([by_bound, *(options.pop(name, None) for name in ("local", "gammas", "rho"))]):
             raise ValueError("this model has no gamma to choose or to vary")
         return estimate(model, y, generator=generator, **options), None
     with warnings.catch_warnings():  # the risk carries the same notes

@@ -19,7 +19,7 @@ from wildtorch.risk.options import STEP, Options
 from wildtorch.risk.pose import pose
 from wildtorch.risk.risk import Risk
 from wildtorch.risk.step import Response, respond
-from wildtorch.risk.unchanged import unless_worse
+from wildtorch.risk.unchanged import replaced
 from wildtorch.selection.choose import choose
 from wildtorch.selection.curves import Curve, Gammas, candidates_of, trace
 from wildtorch.selection.local import vary_gamma
@@ -171,9 +171,8 @@ def select(
         risk = replace(risk, item_warnings=joined(notices, risk.item_warnings))
         free = candidates is None and not by_bound and rho is None and operator is None
         if free and any(worse):
-            risk = unless_worse(
-                risk, lambda: assess(Response.of_nothing(problem), problem, options, y)
-            )
+            nothing = assess(Response.of_nothing(problem), problem, options, y)
+            risk = replaced(risk, nothing, list(map(bool, worse)))
         reconstruction = risk.denoised if operator is None else box.reconstruct(problem.y, best)
 
     notes = tuple(curve.notices() for curve in curves)

@@ -24,13 +24,18 @@ def _mix(x: Tensor) -> Tensor:
     return x ^ (x >> 15)
 
 
-def draw_key(generator: torch.Generator | None, device: torch.device) -> Tensor:
-    """Take one key, of shape (1,), from `generator` or else from the global one."""
+def draw_key(
+    generator: torch.Generator | None, device: torch.device, *, there: bool = False
+) -> Tensor:
+    """Take one key, of shape (1,), from `generator` or else from the CPU's global one.
+
+    `there` takes the device's global one instead, which a captured graph draws from anew.
+    """
     if generator is not None and not isinstance(generator, torch.Generator):
         raise TypeError(
             "generator must be a torch.Generator, as in torch.Generator().manual_seed(0)"
         )
-    source = "cpu" if generator is None else generator.device
+    source = (device if there else "cpu") if generator is None else generator.device
     return sent(torch.randint(_MASK, (1,), generator=generator, device=source), device)
 
 
