@@ -1,5 +1,6 @@
 """Means over each item of a batch, and small filters."""
 
+import functools
 import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -11,6 +12,7 @@ from torch.nn import functional as F
 from wildtorch.transfer import table
 
 _SAMPLE_SIDE, _CROP_SIDE = 128, 512
+_LARGE = 2**24  # entries
 
 
 def mean(x: Tensor) -> Tensor:
@@ -33,11 +35,18 @@ def per_item(values: Tensor, like: Tensor) -> Tensor:
     return values.reshape(-1, *[1] * (like.ndim - 1))
 
 
-def over_channels(x: Tensor, *factors: Tensor) -> Tensor:
-    """Average the channels of images, times any `factors`; leave other data as they are."""
-    for index, factor in enumerate(factors):
-        x = x.mul_(factor) if index else x * factor
+def over_channels(x: Tensor) -> Tensor:
+    """Average the channels of images; leave other data as they are."""
     return x.mean(1, keepdim=True) if x.ndim == 4 and x.shape[1] > 1 else x
+
+
+def squared_gap(a: Tensor, b: Tensor, bias: Tensor | None = None) -> Tensor:
+    """Map ``(a - b - bias)^2``, averaged over the channels of images."""
+    if a.ndim == 4 and a.shape[1] > 1 and a.numel() > _LARGE:  # a channel at a time saves memory
+        biases = [None] * a.shape[1] if bias is None else bias.split(1, 1)
+        planes = map(squared_gap, a.split(1, 1), b.split(1, 1), biases)
+        return functools.reduce(Tensor.add_, planes).div_(a.shape[1])
+    return over_channels((a - b if bias is None else (a - b).sub_(bias)).square_())
 
 
 def between(ends: Sequence[float], share: Tensor) -> Tensor:
@@ -76,11 +85,12 @@ def tiny(like: Tensor) -> float:
 def box_mean(x: Tensor, size: int, dims: Sequence[int]) -> Tensor:
     """Average over an odd window along each of `dims`; the window shrinks at the edges."""
     for dim in dims:
-        lines = x.movedim(dim, -1)
-        reach = min(size // 2, lines.shape[-1] - 1)
-        flat = lines.reshape(1, -1, lines.shape[-1])
-        flat = F.avg_pool1d(flat, 2 * reach + 1, 1, reach, count_include_pad=False)
-        x = flat.view(lines.shape).movedim(-1, dim)
+        # The lines lie side by side in memory, as channels, which pools several times faster.
+        lines = x.movedim(dim, 0)
+        reach = min(size // 2, len(lines) - 1)
+        flat = lines.contiguous().view(1, len(lines), 1, -1).permute(0, 3, 1, 2)
+        flat = F.avg_pool2d(flat, (2 * reach + 1, 1), 1, (reach, 0), count_include_pad=False)
+        x = flat.permute(0, 2, 3, 1).reshape(lines.shape).movedim(0, dim)
     return x.contiguous()
 
 

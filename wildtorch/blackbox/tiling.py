@@ -15,7 +15,12 @@ _LARGEST_WHOLE = 2**22  # pixels
 _LARGEST_WHOLE_IF_LOCAL = 2**20
 _CORE = 768  # with the margins, a multiple of every usual stride
 # For each side that a tile may have: that of the crop which tries the seams, and the margins.
-_SIZES = {1024: (512, (48, 128)), 512: (512, (48, 128)), 256: (256, (32, 64)), 128: (128, (16, 32))}
+_SIZES = {
+    1024: (512, (32, 64, 128)),
+    512: (512, (32, 64, 128)),
+    256: (256, (32, 64)),
+    128: (128, (16, 32)),
+}
 _SEAM = 0.01  # of the model's own change to the image
 
 

@@ -9,21 +9,19 @@ from wildtorch import calibration
 from wildtorch.noise.description import Noise
 from wildtorch.risk.problem import Problem
 from wildtorch.risk.step import Response
-from wildtorch.tensors import mean, over_channels, per_item, tiny
+from wildtorch.tensors import mean, per_item, squared_gap, tiny
 
 
 def _wild_form(fit: Tensor, optimism: Tensor, problem: Problem) -> Tensor:
-    noise, residual = problem.noise, problem.y - fit
-    if noise.bias is not None:
-        residual -= noise.bias
-    misfit = over_channels(noise.where_counted(residual).square_())
+    noise = problem.noise
+    misfit = noise.where_counted(squared_gap(problem.y, fit, noise.bias))
     return (misfit - noise.energy).add_(optimism, alpha=2)
 
 
 def _pilot_form(fit: Tensor, noise: Noise) -> Tensor | None:
     if noise.pilot is None or noise.pilot_error is None:
         return None
-    return over_channels(noise.where_counted(fit - noise.pilot).square_()) + noise.pilot_error
+    return noise.where_counted(squared_gap(fit, noise.pilot)) + noise.pilot_error
 
 
 def trust(noise: Noise, *, searching: bool = False) -> Tensor:

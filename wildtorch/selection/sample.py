@@ -60,12 +60,16 @@ class Sample:
         optimism = found - mean(_half_gap(fit, problem))
         scatter = (self._means(halves) - found.unsqueeze(1)) * self.weights
         left = 1 - self.places.shape[1] / tile_count(fit)
-        shape = over_channels(problem.noise.variance)
-        shape = shape / per_item(mean(shape).clamp(min=tiny(fit)), shape)
+        shape = fit.new_ones(len(fit), 1, 1, 1)
+        if problem.noise.pilot is None:  # then the error map takes the optimism's shape
+            shape = over_channels(problem.noise.variance)
+            shape = shape / per_item(mean(shape).clamp(min=tiny(fit)), shape)
+        totals = optimism, self.average(on_tiles.passed)
+        optimism, passed = ((shape * per_item(x, fit)).expand_as(fit[:, :1]) for x in totals)
         return Response(
             fit,
-            shape * per_item(optimism, shape),
-            shape.mul_(per_item(self.average(on_tiles.passed), shape)),
+            optimism,
+            passed,
             on_tiles.spacing.view_as(self.weights).amax(1),
             torch.linalg.vector_norm(scatter, dim=1) * math.sqrt(left),
         )

@@ -33,6 +33,15 @@ def _reach_of_noise(y: Tensor) -> tuple[Tensor, Tensor]:
     return typical, (_BEYOND_OTHER_SIDE * opposite).minimum(_BEYOND_ANY_NOISE * typical[:, None])
 
 
+def _neighbours(marks: Tensor) -> Tensor:
+    """Count the marks in each 3x3 window."""
+    x = F.pad(marks.to(torch.uint8), (1, 1, 1, 1))
+    for dim in (2, 3):
+        before, here, after = (x.narrow(dim, start, x.shape[dim] - 2) for start in range(3))
+        x = (before + here).add_(after)
+    return x
+
+
 def _apart(excess: Tensor, furthest: Tensor, no_noise: Tensor) -> Tensor:
     """Tell, (B, 2), if a gap parts the furthest pixels from the others.
 
@@ -40,9 +49,9 @@ def _apart(excess: Tensor, furthest: Tensor, no_noise: Tensor) -> Tensor:
     `no_noise` says that the noise's tails do not reach them.
     """
     share = excess / furthest[:, :, None, None]
-    beyond = (share > 0.5).to(share.dtype)
-    lone = beyond * (F.avg_pool2d(beyond, 3, 1, 1, divisor_override=1) == 1)
-    count, before, lone, piled = (x.sum((2, 3)) for x in (beyond, share > 1 / 3, lone, share == 1))
+    beyond = share > 0.5
+    marks = beyond, share > 1 / 3, beyond & (_neighbours(beyond) == 1), share == 1
+    count, before, lone, piled = (x.sum((2, 3), dtype=torch.int32) for x in marks)
     several = (count >= _SEVERAL) & (_MOSTLY * before < count)
     one_sided = (furthest > _ONE_SIDED * furthest.flip(1)) & (before < 2 * count)
     alone = (several | one_sided) & (lone > _MOSTLY * count) & no_noise
@@ -60,6 +69,6 @@ def extreme_pixels(y: Tensor, scene: Tensor) -> Tensor:
     no_noise = (furthest > reach) | (reach < _LIGHT_TAILS * typical[:, None])
     apart = _apart(excess, furthest, no_noise) & (furthest > _APART * span)
     limit = (furthest / 2).minimum(_FAR * span).where((plain | apart) & (span > 0), torch.inf)
-    far = (excess > limit[:, :, None, None]).to(y.dtype)
+    far = excess > limit[:, :, None, None]
     fringe = excess > _FRINGE * span[:, :, None, None]
-    return (fringe & (F.max_pool2d(far, 3, 1, 1) > 0)).any(1, keepdim=True)
+    return (fringe & (_neighbours(far) > 0)).any(1, keepdim=True)
