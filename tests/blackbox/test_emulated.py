@@ -136,7 +136,7 @@ def test_the_generator_of_mps_is_replayed(monkeypatch):
     generator = seed()
     monkeypatch.setattr(torch.mps, "get_rng_state", lambda _: generator.get_state())
     monkeypatch.setattr(torch.mps, "set_rng_state", lambda state, _: generator.set_state(state))
-    like = SimpleNamespace(is_cpu=False, is_meta=False, device=torch.device("mps"))
+    like = SimpleNamespace(is_meta=False, device=torch.device("mps"))
     state, first = guard.RandomState(like), torch.rand(3, generator=generator)
     present = generator.get_state()
     with state.replayed():

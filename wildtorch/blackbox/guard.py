@@ -133,19 +133,20 @@ class RandomState:
     """The global random state at one moment, so that a random model repeats its draws."""
 
     def __init__(self, like: Tensor) -> None:
-        self._device = like.device if has_values(like) and not like.is_cpu else None
+        self._device, module = like.device, getattr(torch, like.device.type, None)
+        self._module: Any = (
+            module if has_values(like) and hasattr(module, "get_rng_state") else None
+        )
         self._states = self._now()
 
     def _now(self) -> list[Tensor]:
-        states = [torch.get_rng_state()]
-        if self._device is not None:
-            states.append(torch.get_device_module(self._device).get_rng_state(self._device))
-        return states
+        own = [self._module.get_rng_state(self._device)] if self._module else []
+        return [torch.get_rng_state(), *own]
 
     def _set(self, states: list[Tensor]) -> None:
         torch.set_rng_state(states[0])
-        if self._device is not None:
-            torch.get_device_module(self._device).set_rng_state(states[1], self._device)
+        if self._module:
+            self._module.set_rng_state(states[1], self._device)
 
     @contextmanager
     def replayed(self) -> Iterator[None]:

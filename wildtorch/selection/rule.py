@@ -32,7 +32,12 @@ class Rule:
 
     @classmethod
     def piloted(
-        cls, box: BlackBox, problem: Problem, pilot: Tensor | None, candidates: list[Setting] | None
+        cls,
+        box: BlackBox,
+        problem: Problem,
+        pilot: Tensor | None,
+        candidates: list[Setting] | None,
+        best_fit: Tensor | None = None,
     ) -> "Rule":
         """Take the user's pilot, or the network's, or else the fit of least estimated MSE.
 
@@ -42,6 +47,7 @@ class Rule:
         pilot = problem.noise.pilot if pilot is None else pilot
         if pilot is None and is_image(problem.y) and box.physics is None:
             pilot = problem.y - pilot_residual(problem.y)
+        pilot = best_fit if pilot is None else pilot
         if pilot is None:
             problem, _, response = choose(box, problem, candidates)
             pilot = response.fit

@@ -163,7 +163,7 @@ def select(
             allowance = _BLEND_ALLOWANCE * risk.mse * gamma.new_tensor(blended)
             risk = replace(risk, bound=risk.bound + allowance)
         if rho is not None:
-            rule = rule if by_bound else Rule.piloted(box, problem, pilot, candidates)
+            rule = rule if by_bound else Rule.piloted(box, problem, pilot, None, response.fit)
             risk = _with_fixed_rho(risk, rule, best, float(rho))
         found = {**findings(), **(rule.findings if by_bound or rho is not None else {})}
         notices, rows = read_with(found, problem.noise.share, level, risk.mse > risk.noise_var)

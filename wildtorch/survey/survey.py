@@ -11,7 +11,7 @@ from wildtorch.survey.extreme import extreme_pixels
 from wildtorch.survey.fill import Fill
 from wildtorch.survey.flat import flat_areas, is_partly_flat
 from wildtorch.survey.layout import Layout, is_mosaic, is_unequal
-from wildtorch.transfer import has_values
+from wildtorch.transfer import numbers
 
 
 def union(*marks: Tensor | None) -> Tensor | None:
@@ -68,12 +68,10 @@ def survey(y: Tensor, masked: Tensor | None = None) -> Survey:
 
     It takes one read from the device, and a second look and read if some picture is partly flat.
     """
-    if not has_values(y):
-        return Survey(masked)
     shown, flat = _without(y, masked), None
     extreme, found = _look(shown, shown)
     table = torch.stack([finite(y), _has_copies(y), is_partly_flat(shown), *found])
-    finites, copies, has_flat, has_extreme, mosaics, unequal = table.tolist()
+    finites, copies, has_flat, has_extreme, mosaics, unequal = numbers(table)
     if any(has_flat):
         flat = flat_areas(shown)
         extreme, found = _look(_without(shown, flat), shown)
