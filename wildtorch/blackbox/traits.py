@@ -15,6 +15,16 @@ _TENSOR_GAMMA = {
     ("ffdnet", "FFDNet"),
 }
 _STOP_ON_THE_BATCH = {("deepinv", "BaseOptim"), ("deepinv", "EPLL")}
+# These of deepinv's accept a sigma and ignore it.
+_IGNORE_SIGMA = {
+    "BilateralFilter",
+    "DnCNN",
+    "MedianFilter",
+    "Restormer",
+    "SCUNet",
+    "SwinIR",
+    "UNet",
+}
 _STRENGTH_NAMES = {"gamma", "sigma", "ths"}
 
 
@@ -59,7 +69,12 @@ def has_strength(model: object) -> bool:
     """Tell ``model(y, gamma)`` from ``model(y)``."""
     if (declared := getattr(unwrapped(model), "takes_strength", None)) is not None:
         return bool(declared)
-    if ("deepinv", "DnCNN") in lineage(unwrapped(model)):  # accepts a sigma and ignores it
-        return False
+    bases = type(unwrapped(model)).__mro__
+    owner = next((kind for kind in bases if "forward" in vars(kind)), object)
+    if owner.__module__.startswith("deepinv."):
+        if owner.__name__ in _IGNORE_SIGMA:
+            return False
+        if owner.__name__ == "EquivariantDenoiser":
+            return has_strength(unwrapped(model).denoiser)
     second = _positional(model)[1:2]
     return any(p.default is p.empty or p.name in _STRENGTH_NAMES for p in second)

@@ -30,7 +30,7 @@ from wildtorch.io.files import (
     write_picture,
 )
 from wildtorch.io.picture import Output
-from wildtorch.models.specs import file_behind
+from wildtorch.models.specs import files_behind
 from wildtorch.selection.evaluate import Row
 
 _OPTIONS = ["model", "local", "sigma", "confidence", "peak", "correlated", "seed"]
@@ -59,8 +59,7 @@ class _Run:
         check_writable(self.output / "file" if self.to_folder else self.output)
         self.targets = Targets(self.names, args.force)
         self.judge = Judge(args.model, args)
-        behind = file_behind(args.model)
-        self.model = digest(behind) if behind else None
+        self.model = "".join(map(digest, files_behind(args.model))) or None
 
     def denoise(self, source: Path) -> list[Row]:
         """Denoise one file, or return the figures of the run that already did."""

@@ -18,7 +18,7 @@ from wildtorch.findings import Finding, Notice
 from wildtorch.io.axes import ImageError
 from wildtorch.io.picture import Sheet
 from wildtorch.io.units import Units, by_data, nominal, peak_of
-from wildtorch.models.specs import is_factory, load_model
+from wildtorch.models.specs import is_users_code, load_model
 from wildtorch.noise.pictures import LEAST_SIDE
 from wildtorch.risk.estimate import estimate
 from wildtorch.risk.risk import Risk
@@ -93,7 +93,7 @@ class Judge:
         """Return the model for a number of channels."""
         if channels not in self._models:
             try:
-                model = load_model(self.spec, channels=channels)
+                model = load_model(self.spec, channels=channels, trust_code=self.args.trust_code)
             except Exception as error:
                 raise ModelError(str(error)) from error
             self._models[channels] = (
@@ -103,7 +103,7 @@ class Judge:
 
     def parts(self, page: np.ndarray, sheet: Sheet) -> list[Part]:
         """Cut a page into parts. A user's own model gets it whole, as it may take nothing else."""
-        return whole(sheet) if is_factory(self.spec) else parts_of(page, sheet)
+        return whole(sheet) if is_users_code(self.spec) else parts_of(page, sheet)
 
     def options(self, units: Units, sheet: Sheet, counted: np.ndarray | None) -> dict[str, Any]:
         """Return the library's options for values in `units`."""

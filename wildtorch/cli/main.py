@@ -13,8 +13,8 @@ from wildtorch.cli.output import complain
 from wildtorch.io.axes import check_letters
 
 _MODEL_HELP = (
-    "pretrained, blind, pnp, tv, tikhonov, ffdnet, a checkpoint file, deepinv:NAME[:WEIGHTS] or "
-    "package.module:factory"
+    "pretrained, blind, pnp, tv, tikhonov, ffdnet, a checkpoint file, deepinv:NAME[:WEIGHTS], "
+    "file.py:Class:WEIGHTS or package.module:factory"
 )
 
 
@@ -50,6 +50,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--report", type=Path, metavar="PNG", help="also save a picture of the results")
     add("--sigma", type=_positive, help="the noise's standard deviation, in the file's units")
     add("--confidence", type=_probability, default=0.95, help="of the bound (default: 0.95)")
+    add("--trust-code", action="store_true", help="load a model file even if it runs code")
     add("--axes", type=_axes, help="a letter for each axis, as in TZCYX (default: the file's)")
     add("--peak", type=_positive, help="the value of white for the PSNR, in the file's units")
     add(

@@ -1,8 +1,14 @@
 """A grey model on colour images, and a colour model on grey ones."""
 
+import torch
 from torch import Tensor, nn
 
 from wildtorch.blackbox.traits import has_strength, takes_tensor_gamma
+
+# What constructors call the number of an image's channels.
+CHANNEL_ARGUMENTS = ("in_channels", "out_channels", "img_channels", "channels", "in_chans")
+CHANNEL_ARGUMENTS += ("in_nc", "out_nc", "image_channels", "num_channels", "n_channels")
+_TRIAL_SIDE = 64
 
 
 class _Adapted(nn.Module):
@@ -18,6 +24,20 @@ class _Adapted(nn.Module):
             for g in gamma
         )
         return self.net(planes, *levels).mean(1).view_as(y)
+
+
+def channels_of(net: nn.Module, wanted: int) -> int:
+    """Try whether a network takes `wanted` channels, or else one or three."""
+    gamma = (0.1,) * has_strength(net)
+    for count in dict.fromkeys((wanted, 1, 3)):
+        y = torch.zeros(1, count, _TRIAL_SIDE, _TRIAL_SIDE)
+        try:
+            with torch.no_grad():
+                if net(y, *gamma).shape == y.shape:
+                    return count
+        except Exception:  # any other fault shows again on the image
+            continue
+    return wanted
 
 
 def with_channels(net: nn.Module, own: int, wanted: int) -> nn.Module:

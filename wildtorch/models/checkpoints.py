@@ -1,135 +1,176 @@
-"""Networks from checkpoint files, which are read as data and never as code."""
+"""Checkpoint files, read as data unless the user trusts their code."""
 
 import argparse
 import pickle
 import re
-from collections.abc import Mapping
+import zipfile
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from wildtorch.denoisers.gradient_step import GradientStep
-from wildtorch.models.channels import with_channels
+_NESTS = ("state_dict", "params_ema", "params", "model", "net", "model_state_dict", "model_state")
+_NESTS += ("network", "net_state_dict", "weights", "denoiser", "generator", "ema")
+_WRAPPERS = re.compile(r"(?<![^.])(module|_orig_mod)\.")
+_LIGHTNING = r"(pytorch_lightning|lightning\.pytorch|lightning\.fabric|lightning_fabric)"
+# What a training run stores beside its weights. None of it is imported or called.
+_OPTIONS = re.compile(_LIGHTNING + r"\.utilities\.\w+\.AttributeDict")
+_RECORDS = re.compile(
+    _LIGHTNING + r"\.callbacks\.[\w.]+|numpy\.(_?core\.multiarray\.scalar|dtype)|pathlib\.[\w.]+"
+)
 
-_NESTS = ("state_dict", "params_ema", "params", "model", "net")
-_GRADIENT_STEP_PREFIXES = ("student_grad.model.", "net.")
+
+class _Inert:
+    """Stands in for an object that the weights do not need."""
+
+    def __init__(self, *_: object) -> None:
+        pass
+
+    def __setstate__(self, _: object) -> None:
+        pass
+
+    def __repr__(self) -> str:
+        return "an unread object"
 
 
-def _read(path: Path) -> Any:
+class MisfitError(ValueError):
+    """The weights are not those of the network."""
+
+
+class RunsCodeError(ValueError):
+    """The file holds code, which the user has not said to trust."""
+
+    @classmethod
+    def of(cls, path: Path, what: str) -> "RunsCodeError":
+        """Spell the refusal."""
+        return cls(
+            f"{path}: refused, because loading it would run code ({what}); save only the "
+            "state_dict, or pass --trust-code (trust_code=True) if you trust its source"
+        )
+
+
+def program_kind(path: Path) -> str | None:
+    """Tell ``"TorchScript"`` and ``"torch.export"`` archives from other files."""
+    if not zipfile.is_zipfile(path):
+        return None
+    with zipfile.ZipFile(path) as archive:
+        names = {name.rpartition("/")[2] for name in archive.namelist()}
+    if names & {"serialized_exported_program.json", "archive_format"}:
+        return "torch.export"
+    return "TorchScript" if "constants.pkl" in names else None
+
+
+def _unpickled(path: Path, trust_code: bool) -> Any:
+    """Load with torch's restricted reader, and add a stand-in for each record that it misses."""
+    allowed: dict[str, Any] = {"argparse.Namespace": argparse.Namespace}
+    while True:
+        # Leaving the block removes its entries, so those that the user has added stay out of it.
+        added = {(kind, name) for name, kind in allowed.items()}
+        added -= set(torch.serialization.get_safe_globals())
+        try:
+            with torch.serialization.safe_globals(list(added)):
+                return torch.load(path, map_location="cpu", weights_only=True)
+        except pickle.UnpicklingError as error:
+            if not (wanted := re.search(r"GLOBAL (\S+)", str(error))):
+                raise
+        name = wanted[1]
+        if name not in allowed and (_OPTIONS.fullmatch(name) or _RECORDS.fullmatch(name)):
+            allowed[name] = dict if _OPTIONS.fullmatch(name) else _Inert
+        elif trust_code:
+            return torch.load(path, map_location="cpu", weights_only=False)
+        else:
+            raise RunsCodeError.of(path, name)
+
+
+def read_content(path: Path, trust_code: bool) -> Any:
+    """Return whatever a file of weights holds."""
+    if not path.is_file():
+        raise FileNotFoundError(f"{path}: no such checkpoint file")
     with path.open("rb") as file:
         is_safetensors = file.read(9)[8:] == b"{"
+    if kind := program_kind(path):
+        raise ValueError(
+            f"{path}: loading this {kind} file would run code; it is a whole model, so name it "
+            "alone, and pass --trust-code"
+        )
     try:
         if is_safetensors:
             from safetensors.torch import load_file
 
             return load_file(path)
-        # Lightning stores a run's options in these two containers, which run nothing.
-        options = (dict, "pytorch_lightning.utilities.parsing.AttributeDict")
-        with torch.serialization.safe_globals([argparse.Namespace, options]):
-            return torch.load(path, map_location="cpu", weights_only=True)
+        return _unpickled(path, trust_code)
+    except RunsCodeError:
+        raise
+    except (ImportError, AttributeError) as error:
+        raise ValueError(f"{path}: it needs code that cannot be imported: {error}") from error
     except Exception as error:
-        wanted = re.search(r"GLOBAL (\S+)", str(error))
-        if (isinstance(error, pickle.UnpicklingError) and wanted) or "TorchScript" in str(error):
-            raise ValueError(
-                f"{path}: refused, because loading it would run code "
-                f"({wanted[1] if wanted else 'TorchScript'}); "
-                "save only the state_dict, or use safetensors"
-            ) from None
         raise ValueError(f"{path}: not a checkpoint, or a damaged one") from error
 
 
-def read_checkpoint(path: Path) -> tuple[dict[str, Tensor], Mapping[str, Any]]:
-    """Return a file's weights, and the training options stored with them."""
-    if not path.is_file():
-        raise FileNotFoundError(f"{path}: no such checkpoint file")
-    content = _read(path)
-    if not isinstance(content, Mapping):
-        raise ValueError(f"{path}: holds a {type(content).__name__}, not a state_dict")
-    options = content.get("hyper_parameters", {})
-    state = next((content[key] for key in _NESTS if isinstance(content.get(key), Mapping)), content)
-    weights = {str(k).removeprefix("module."): v for k, v in state.items() if isinstance(v, Tensor)}
-    return weights, options if isinstance(options, Mapping) else getattr(options, "__dict__", {})
+@dataclass(frozen=True)
+class Checkpoint:
+    """A file's weights, without the prefixes of wrappers, and the options stored with them."""
+
+    path: Path
+    weights: dict[str, Tensor]
+    options: Mapping[str, Any]
+
+    @classmethod
+    def of(cls, path: Path, content: Any) -> "Checkpoint":
+        """Find the weights in what the file holds."""
+        state = content.state_dict() if isinstance(content, nn.Module) else content
+        if not isinstance(state, Mapping):
+            raise ValueError(f"{path}: holds a {type(content).__name__}, not a state_dict")
+        options = state.get("hyper_parameters", {})
+        options = options if isinstance(options, Mapping) else getattr(options, "__dict__", {})
+        return cls(path, _weights_in(state), options)
+
+    @classmethod
+    def read(cls, path: Path, trust_code: bool) -> "Checkpoint":
+        """Read a file."""
+        return cls.of(path, read_content(path, trust_code))
+
+    def under(self, prefix: str) -> dict[str, Tensor]:
+        """Return the weights whose names start with `prefix`, without it."""
+        return {k.removeprefix(prefix): v for k, v in self.weights.items() if k.startswith(prefix)}
+
+    def fill(self, net: nn.Module, prefix: str | None = None) -> nn.Module:
+        """Load every weight of `net` or fail, so that none stays random.
+
+        A network that was an attribute of another, as in Lightning, is found under its prefix.
+        """
+        names = {_WRAPPERS.sub("", name): name for name in net.state_dict()}
+        if prefix is None:
+            first = next(iter(names), "")
+            ends = (key for key in self.weights if f".{key}".endswith(f".{first}"))
+            prefix = min((key.removesuffix(first) for key in ends), key=len, default="")
+        try:
+            net.load_state_dict({names.get(k, k): v for k, v in self.under(prefix).items()})
+        except RuntimeError as error:
+            detail = str(error).splitlines()[-1].strip()[:160]
+            raise MisfitError(
+                f"{self.path}: these weights do not fit {type(net).__name__}: {detail}"
+            ) from None
+        return net
+
+    def first_fit(
+        self, build: Callable[..., nn.Module], tries: Iterable[dict[str, Any]]
+    ) -> tuple[nn.Module, dict[str, Any]]:
+        """Fill the first network that the weights fit, and return it with its arguments."""
+        misfits = []
+        for arguments in tries:
+            try:
+                return self.fill(build(**arguments)), arguments
+            except MisfitError as error:
+                misfits.append(error)
+        raise misfits[0]
 
 
-def fill(net: nn.Module, weights: Mapping[str, Tensor], path: Path) -> None:
-    """Load every weight or fail, so that none stays random."""
-    try:
-        net.load_state_dict(weights)
-    except RuntimeError as error:
-        detail = str(error).splitlines()[-1].strip()[:160]
-        raise ValueError(
-            f"{path}: these weights do not fit {type(net).__name__}: {detail}"
-        ) from None
-
-
-def drunet_shape(weights: Mapping[str, Tensor]) -> tuple[int, list[int], int] | None:
-    """Read a DRUNet's channels, widths and blocks from its weights; None if they are not one's."""
-    names = {re.sub(r"^.*?(?=m_)", "", name): value for name, value in weights.items()}
-    blocks = sum(bool(re.fullmatch(r"m_down1\.\d+\.res\.0\.weight", name)) for name in names)
-    keys = [
-        "m_head.weight",
-        *(f"m_down{level}.{blocks}.weight" for level in (1, 2, 3)),
-        "m_tail.weight",
-    ]
-    if not all(key in names for key in keys):
-        return None
-    *widths, channels = (len(names[key]) for key in keys)
-    return channels, widths, blocks
-
-
-def from_checkpoint(path: Path, channels: int, activation: str | None = None) -> nn.Module:
-    """Load a gradient-step denoiser, Hurault's or ours, or any denoiser that spandrel knows."""
-    weights, options = read_checkpoint(path)
-    prefix = next((p for p in _GRADIENT_STEP_PREFIXES if p + "m_head.weight" in weights), None)
-    shape = drunet_shape(weights)
-    if prefix is None or shape is None:
-        if activation is not None:
-            raise ValueError(f"{path}: not a GS-DRUNet or Prox-DRUNet checkpoint")
-        return _from_spandrel(weights, path, channels)
-    if activation is None:  # the weights do not tell
-        mode = options.get("act_mode", "s" if "prox" in path.name.lower() else "E")
-        activation = "softplus" if mode == "s" else "elu"
-    net = GradientStep(shape[0], widths=shape[1], blocks=shape[2], activation=activation)
-    fill(
-        net.net,
-        {k.removeprefix(prefix): v for k, v in weights.items() if k.startswith(prefix)},
-        path,
-    )
-    return with_channels(net.requires_grad_(False), shape[0], channels)
-
-
-def _from_spandrel(weights: dict[str, Tensor], path: Path, channels: int) -> nn.Module:
-    try:
-        import spandrel
-    except ImportError:
-        raise ValueError(
-            f"{path}: not a gradient-step checkpoint, and other kinds need the spandrel package"
-        ) from None
-    try:
-        found = spandrel.ModelLoader().load_from_state_dict(
-            spandrel.canonicalize_state_dict(weights)
-        )
-    except spandrel.UnsupportedModelError:
-        raise ValueError(
-            f"{path}: no known architecture has these weights; build the model in a function and "
-            "pass package.module:function"
-        ) from None
-    same_shape = found.scale == 1 and found.input_channels == found.output_channels
-    if not isinstance(found, spandrel.ImageModelDescriptor) or not same_shape:
-        raise ValueError(
-            f"{path}: this {found.architecture.name} is for {found.purpose}, not denoising"
-        )
-    return with_channels(_Spandrel(found), found.input_channels, channels)
-
-
-class _Spandrel(nn.Module):
-    """A spandrel model as a module; its descriptor pads the input and clamps the output to 0..1."""
-
-    def __init__(self, descriptor: Any) -> None:
-        super().__init__()
-        self.net, self._descriptor = descriptor.model, descriptor
-
-    def forward(self, y: Tensor) -> Tensor:
-        return self._descriptor(y).clone()
+def _weights_in(state: Mapping[Any, Any]) -> dict[str, Tensor]:
+    nests = (state[key] for key in _NESTS if isinstance(state.get(key), Mapping))
+    inner = next(filter(None, map(_weights_in, nests)), None)
+    own = {_WRAPPERS.sub("", str(k)): v for k, v in state.items() if isinstance(v, Tensor)}
+    return inner or own

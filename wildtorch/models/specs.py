@@ -1,9 +1,6 @@
 """A model from one string."""
 
-import importlib
-import importlib.util
 import os
-import re
 from collections.abc import Callable
 from pathlib import Path
 
@@ -11,12 +8,16 @@ import torch
 from torch import nn
 
 from wildtorch.blackbox.call import Model
-from wildtorch.blackbox.traits import required_arguments
 from wildtorch.denoisers import ProxGradient, pretrained, tikhonov, tv
 from wildtorch.models.blind import Blind
-from wildtorch.models.channels import with_channels
+from wildtorch.models.channels import channels_of, with_channels
+from wildtorch.models.checkpoints import Checkpoint, RunsCodeError, program_kind, read_content
+from wildtorch.models.from_code import Code, from_code
+from wildtorch.models.from_spandrel import from_spandrel
+from wildtorch.models.hurault import gradient_step, is_gradient_step
+from wildtorch.models.programs import exported, scripted
 
-_ACTIVATIONS = {"gs-drunet": "elu", "prox-drunet": "softplus"}
+_ACTIVATIONS = {"gs-drunet": "E", "prox-drunet": "s"}
 
 
 def _bundled(channels: int) -> nn.Module:
@@ -47,42 +48,36 @@ _BUILT_IN: dict[str, Callable[[int], Model]] = {
 }
 
 
-def is_factory(spec: str) -> bool:
-    """Tell whether `spec` has the form ``package.module:factory``."""
-    return bool(re.fullmatch(r"(?!deepinv:)[\w.]+:\w+", spec)) and not Path(spec).exists()
+def is_users_code(spec: str) -> bool:
+    """Tell whether `spec` names a class or a function, in a module or a file."""
+    return Code.named_by(spec) is not None
 
 
-def file_behind(spec: str) -> Path | None:
-    """Return the checkpoint or the factory's module that `spec` names, if there is one."""
+def files_behind(spec: str) -> list[Path]:
+    """List the checkpoint and the source file that `spec` names, if there are any."""
     head, _, rest = spec.partition(":")
-    name: str | None = rest if head in _ACTIVATIONS else spec
+    names: list[str | None] = [rest if head in _ACTIVATIONS else spec]
     if head == "deepinv":
-        name = rest.partition(":")[2]
-    elif is_factory(spec):
-        try:
-            name = getattr(importlib.util.find_spec(head), "origin", None)
-        except (ImportError, ValueError):  # loading the model will say so
-            return None
-    return Path(name) if name and spec not in _BUILT_IN and Path(name).is_file() else None
+        names = [rest.partition(":")[2]]
+    elif head not in _ACTIVATIONS and (code := Code.named_by(spec)):
+        names = code.files
+    return [Path(name) for name in names if name and spec not in _BUILT_IN and os.path.isfile(name)]
 
 
-def _from_factory(module: str, name: str, channels: int) -> Model:
-    try:
-        found = getattr(importlib.import_module(module), name)
-    except (ImportError, AttributeError) as error:
-        raise ValueError(f"cannot import the model {module}:{name}: {error}") from error
-    needs = required_arguments(found)
-    if isinstance(found, nn.Module) or needs not in ([], ["channels"]):
-        return found  # already a denoiser
-    model = found(channels) if needs else found()
-    if not callable(model):
-        raise TypeError(f"{module}:{name} returned {type(model).__name__}, not a model")
-    return model
+def _from_file(path: Path, channels: int, trust_code: bool) -> nn.Module:
+    if kind := program_kind(path):
+        if not trust_code:
+            raise RunsCodeError.of(path, kind)
+        content = scripted(path) if kind == "TorchScript" else exported(path)
+    else:
+        content = read_content(path, trust_code)
+    if isinstance(content, nn.Module):
+        return with_channels(content, channels_of(content.eval(), channels), channels)
+    checkpoint = Checkpoint.of(path, content)
+    return (gradient_step if is_gradient_step(checkpoint) else from_spandrel)(checkpoint, channels)
 
 
-def _build(spec: str, channels: int) -> Model:
-    from wildtorch.models.checkpoints import from_checkpoint
-
+def _build(spec: str, channels: int, trust_code: bool) -> Model:
     head, _, rest = spec.partition(":")
     if spec in _BUILT_IN:
         return _BUILT_IN[spec](channels)
@@ -90,20 +85,26 @@ def _build(spec: str, channels: int) -> Model:
         from wildtorch.models.from_deepinv import from_deepinv
 
         name, _, path = rest.partition(":")
-        return from_deepinv(name, Path(path) if path else None, channels)
+        return from_deepinv(
+            name, Checkpoint.read(Path(path), trust_code) if path else None, channels
+        )
     if head in _ACTIVATIONS:
-        return from_checkpoint(Path(rest), channels, _ACTIVATIONS[head])
-    if is_factory(spec):
-        return _from_factory(head, rest, channels)
+        return gradient_step(Checkpoint.read(Path(rest), trust_code), channels, _ACTIVATIONS[head])
+    if code := Code.named_by(spec):
+        return from_code(code, channels, trust_code)
+    if spec.endswith(".py"):
+        raise ValueError(f"{spec}: name the model in it, as in {spec}:Class:WEIGHTS")
     if Path(spec).suffix or Path(spec).exists():
-        return from_checkpoint(Path(spec), channels)
+        return _from_file(Path(spec), channels, trust_code)
     raise ValueError(
         f"unknown model {spec!r}; use one of {', '.join(_BUILT_IN)}, a checkpoint file, "
-        "deepinv:NAME or package.module:factory"
+        "deepinv:NAME, file.py:Class:WEIGHTS or package.module:factory"
     )
 
 
-def load_model(spec: str | os.PathLike[str], *, channels: int = 1) -> Model:
+def load_model(
+    spec: str | os.PathLike[str], *, channels: int = 1, trust_code: bool = False
+) -> Model:
     """Load a model for images of `channels` channels, in evaluation mode.
 
     Parameters
@@ -111,8 +112,11 @@ def load_model(spec: str | os.PathLike[str], *, channels: int = 1) -> Model:
     spec
         A built-in name (``pretrained``, ``blind``, ``pnp``, ``tv``, ``tikhonov``, ``ffdnet``); a
         checkpoint file; ``gs-drunet:PATH`` or ``prox-drunet:PATH``; ``deepinv:NAME`` or
-        ``deepinv:NAME:PATH``; or ``package.module:factory``. A checkpoint that would run code is
-        refused, and a network never comes back with random weights.
+        ``deepinv:NAME:PATH``; ``file.py:Class:PATH``; or ``package.module:factory``. A network
+        from a checkpoint never comes back with random weights.
+    trust_code
+        Load a file even though that runs code in it: TorchScript, ``torch.export`` or a pickled
+        model. Without it they are refused.
 
     Examples
     --------
@@ -120,5 +124,5 @@ def load_model(spec: str | os.PathLike[str], *, channels: int = 1) -> Model:
     torch.Size([1, 3, 16, 16])
     """
     with torch.random.fork_rng(devices=[]):
-        model = _build(os.fspath(spec), channels)
+        model = _build(os.fspath(spec), channels, trust_code)
     return model.eval() if isinstance(model, nn.Module) else model
