@@ -66,8 +66,8 @@ class Finding(Enum):
         "level is uncertain; pass sigma= or pilot= if you can"
     )
     SIGMA_CONTRADICTED = (
-        "the image contradicts sigma=: it shows clearly more or less noise than that; check its "
-        "units, or leave it out"
+        "the image contradicts sigma=, or the operator's noise model: it shows clearly more or "
+        "less noise than that; check its units, or leave it out"
     )
     ROUGH = (
         "the error is small next to the uncertainty of the noise, so mse is rough; use the bound"

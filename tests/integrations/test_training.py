@@ -1,4 +1,5 @@
 import os
+import pickle
 import sys
 
 import deepinv
@@ -150,3 +151,60 @@ def test_in_deepinvs_trainer():
     trainer.train()
     found = trainer.test(loader)
     assert found["WildMetric"] == pytest.approx(found["PSNR"], abs=0.7)
+
+
+def test_deepinvs_trainer_keeps_each_figure_apart():
+    y, x = noisy(64, count=2)
+
+    def logged(*figures):
+        trainer = deepinv.Trainer(
+            deepinv.models.ArtifactRemoval(deepinv.models.MedianFilter(3)),
+            physics=deepinv.physics.Denoising(),
+            optimizer=None,
+            train_dataloader=None,
+            metrics=[for_deepinv.WildMetric(figure) for figure in figures],
+            device="cpu",
+            save_path=None,
+            verbose=False,
+            show_progress_bar=False,
+        )
+        return trainer.test(DataLoader(TensorDataset(x, y), 2))
+
+    found = logged("bound", "psnr", "mse")
+    assert 0 < found["WildMSE"] < found["WildBound"] < 1 < found["WildMetric"]
+    assert logged("bound")["WildMetric"] == pytest.approx(found["WildBound"])
+
+
+@pytest.mark.parametrize(("dropout", "passes"), [(0.0, 2), (0.3, 3)])
+def test_deepinvs_loss_uses_the_output_that_the_trainer_has(dropout, passes):
+    y, physics, calls = noisy(64, count=2)[0], deepinv.physics.Denoising(), []
+    layers = torch.nn.Conv2d(1, 1, 3, padding=1), torch.nn.BatchNorm2d(1), torch.nn.Dropout(dropout)
+    net = torch.nn.Sequential(*layers)
+    net.register_forward_hook(lambda *_: calls.append(1))
+
+    def model(y, _):
+        return net(y)
+
+    x_net = model(y, physics)
+    torch.manual_seed(0)
+    loss = for_deepinv.WildLoss()(y=y, physics=physics, model=model, x_net=x_net)
+    assert (len(calls), int(layers[1].num_batches_tracked)) == (passes, 1)
+    torch.manual_seed(0)
+    plain = wt.wild_loss(model, y, physics=physics)
+    found, expected = (torch.autograd.grad(x, layers[0].weight) for x in (loss, plain))
+    torch.testing.assert_close((loss, found), (plain, expected))
+
+
+def test_a_state_of_an_unknown_version_is_refused():
+    metric, fresh = WildMetric(), WildMetric()
+    metric.persistent(True)
+    metric.update(blur, noisy(32)[0])
+    fresh.load_state_dict(metric.state_dict())
+    assert fresh.images == 1
+    metric.format_version += 1
+    metric.images += 1
+    with pytest.raises(ValueError, match="format version 2"):
+        fresh.load_state_dict(metric.state_dict())
+    assert fresh.images == 1
+    with pytest.raises(ValueError, match="format version 2"):
+        pickle.loads(pickle.dumps(metric))

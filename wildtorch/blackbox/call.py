@@ -17,7 +17,7 @@ from wildtorch.blackbox.guard import (
     modules_behind,
     on_device,
 )
-from wildtorch.blackbox.traits import required_arguments, unwrapped
+from wildtorch.blackbox.traits import required_arguments, takes_physics, unwrapped
 
 Model = Callable[..., Any]
 Setting = float | dict[str, Any] | None  # a gamma, named parameters, or neither
@@ -93,6 +93,9 @@ class Caller:
         """After the first call on a shape has failed, try the manners that others need."""
         given = 1 + self._passes_physics + (setting is not None)
         missing = required_arguments(self.model)[given:]
+        in_its_place = given == 2 and not self._passes_physics and takes_physics(self.model)
+        if in_its_place and not isinstance(setting, dict):  # it got gamma for an operator
+            raise TypeError("the model also needs 'physics'; pass physics=") from error
         if isinstance(error, TypeError) and missing and not isinstance(setting, dict):
             name = missing[0]
             remedy = "pass physics=" if name == "physics" else f"pass lambda y: model(y, {name})"

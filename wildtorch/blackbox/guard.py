@@ -148,6 +148,10 @@ class RandomState:
         if self._module:
             self._module.set_rng_state(states[1], self._device)
 
+    def is_past(self) -> bool:
+        """Tell whether anything has been drawn since."""
+        return not all(map(torch.equal, self._states, self._now()))
+
     @contextmanager
     def replayed(self) -> Iterator[None]:
         """Go back to that moment, and return to the present on exit."""

@@ -3,7 +3,8 @@
 import copy
 from typing import Any
 
-from torch import Tensor, nn
+import torch
+from torch import nn
 
 from wildtorch.blackbox.traits import lineage, unwrapped
 
@@ -25,24 +26,21 @@ def _batched_buffers(physics: Any, batch: int) -> list[tuple[nn.Module, str]]:
         (module, name)
         for module in physics.modules()
         for name, buffer in module.named_buffers(recurse=False)
-        if buffer.ndim >= 4 and len(buffer) == batch
+        if buffer.ndim >= (1 if ("deepinv", "NoiseModel") in lineage(module) else 4)
+        and len(buffer) == batch
+        and name != "initial_random_state"
     ]
 
 
 def split_by_item(physics: Any, batch: int) -> list[Any] | None:
-    """Split an operator with a mask or filter per item; None if all items share one."""
+    """Split an operator with a mask, filter or noise level per item; None if there is none."""
     if not _batched_buffers(physics, batch):
         return None
-    shared = {id(buffer): buffer for buffer in physics.buffers()}
+    held = [value for module in physics.modules() for value in vars(module).values()]
+    generators = [value for value in held if isinstance(value, torch.Generator)]
+    shared = {id(thing): thing for thing in (*physics.buffers(), *generators)}
     parts = [copy.deepcopy(physics, dict(shared)) for _ in range(batch)]
     for item, part in enumerate(parts):
         for module, name in _batched_buffers(part, batch):
             setattr(module, name, getattr(module, name)[item : item + 1])
     return parts
-
-
-def observed(physics: Any, y: Tensor) -> Tensor | None:
-    """Mark the entries of `y` that were measured, where a mask zeroes the others."""
-    if ("deepinv", "Inpainting") not in lineage(physics):
-        return None
-    return (physics.mask != 0).expand_as(y)

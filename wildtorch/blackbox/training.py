@@ -64,15 +64,20 @@ def _is_counter(x: Tensor) -> bool:
     return x.ndim == 0 and x.dtype == torch.long
 
 
-def call_pair(model: Model, y: Tensor, moved: Tensor, physics: Any) -> tuple[Tensor, Tensor]:
+def call_pair(
+    model: Model, y: Tensor, moved: Tensor, physics: Any, output: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
     """Run the model in its own mode on both inputs, with the same dropout masks.
 
-    Batch-norm statistics and the random state advance as they would in one plain call on `y`.
+    Batch-norm statistics and the random state advance as they would in one plain call on `y`. A
+    caller who has made that call gives its `output`, which saves a pass unless the model is random.
     """
 
+    def predicted(out: Tensor) -> Tensor:
+        return check_output(out if physics is None else physics.A(out), y.shape)
+
     def call(x: Tensor) -> Tensor:
-        out = model(x.clone()) if physics is None else physics.A(model(x.clone(), physics))
-        return check_output(out, y.shape)
+        return predicted(model(x.clone()) if physics is None else model(x.clone(), physics))
 
     if torch.compiler.is_compiling():
         tape = _Tape()
@@ -81,7 +86,16 @@ def call_pair(model: Model, y: Tensor, moved: Tensor, physics: Any) -> tuple[Ten
             tape.replaying = True
             return fit, call(moved)
     random = RandomState(y)
-    with on_device(y):
-        fit = call(y).clone()  # a model may use its output's memory again
+
+    def again(x: Tensor) -> tuple[Tensor, bool]:
         with random.replayed(), buffers_kept(modules_behind(model)):
-            return fit, call(moved)
+            return call(x), output is not None and random.is_past()
+
+    with on_device(y):
+        # A model may use its output's memory again.
+        fit = (call(y) if output is None else predicted(output)).clone()
+        second, drew = again(moved)
+        if not drew:
+            return fit, second
+        second = second.clone()
+        return again(y)[0], second

@@ -60,6 +60,11 @@ def _positional(model: object) -> list[inspect.Parameter]:
     return [p for p in signature.parameters.values() if p.kind <= p.POSITIONAL_OR_KEYWORD]
 
 
+def takes_physics(model: object) -> bool:
+    """Tell ``model(y, physics)`` by the name of its second argument."""
+    return any(p.name == "physics" for p in _positional(model)[1:2])
+
+
 def required_arguments(model: object) -> list[str]:
     """Name the positional arguments that have no default."""
     return [p.name for p in _positional(model) if p.default is p.empty]

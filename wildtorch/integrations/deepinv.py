@@ -1,21 +1,27 @@
 """A metric and a loss for ``deepinv.Trainer``. Neither reads the clean image."""
 
 from typing import Any, Literal
+from weakref import WeakSet
 
 from deepinv.loss import Loss
 from deepinv.loss.metric import Metric
 from torch import Tensor
 
 from wildtorch.checks import Sigma
-from wildtorch.risk.loss import wild_loss
+from wildtorch.risk.loss import loss_of
 from wildtorch.risk.options import Options
 from wildtorch.risk.repeatable import FixedNoise
+
+_unused: WeakSet["WildMetric"] = WeakSet()
 
 
 class WildMetric(Metric):
     """The estimated ``"psnr"``, ``"mse"`` or ``"bound"`` of each prediction ``A x``.
 
     The other options are those of `wildtorch.integrations.torchmetrics.WildMetric`.
+
+    The Trainer logs a metric under the name of its class. So where metrics of several figures are
+    made together, those of the MSE and the bound become ``WildMSE`` and ``WildBound``.
     """
 
     def __init__(
@@ -35,6 +41,11 @@ class WildMetric(Metric):
         self.figure, self.lower_better = figure, figure != "psnr"
         options = Options(sigma, confidence, correlated=correlated, peak=peak)
         self._noise = FixedNoise(options, cache_bytes)
+        _unused.add(self)
+        if len({metric.figure for metric in _unused}) > 1:
+            for metric in _unused:
+                if type(metric) is WildMetric:
+                    metric.__class__ = _CLASSES[metric.figure]
 
     def metric(self, x_net: Any = None, x: Any = None, *args: Any, **kwargs: Any) -> Tensor:
         """Score ``model(y, physics)``, all three given by name as the Trainer gives them."""
@@ -42,8 +53,21 @@ class WildMetric(Metric):
             raise TypeError(
                 f"WildMetric refits the model, so it needs {', '.join(sorted(missing))}"
             )
+        _unused.clear()
         risk = self._noise.risk(kwargs["model"], kwargs["y"], kwargs["physics"])
         return getattr(risk, self.figure)
+
+
+class _WildMSE(WildMetric):
+    """A metric of the MSE that stands beside others."""
+
+
+class _WildBound(WildMetric):
+    """A metric of the bound that stands beside others."""
+
+
+_CLASSES = {"psnr": WildMetric, "mse": _WildMSE, "bound": _WildBound}
+_WildMSE.__name__, _WildBound.__name__ = "WildMSE", "WildBound"
 
 
 class WildLoss(Loss):
@@ -53,6 +77,8 @@ class WildLoss(Loss):
         super().__init__()
         self.sigma, self.correlated = sigma, correlated
 
-    def forward(self, *, y: Tensor, physics: Any, model: Any, **kwargs: Any) -> Tensor:
-        """Return the estimated MSE of the batch's predictions."""
-        return wild_loss(model, y, sigma=self.sigma, correlated=self.correlated, physics=physics)
+    def forward(
+        self, *, y: Tensor, physics: Any, model: Any, x_net: Tensor | None = None, **kwargs: Any
+    ) -> Tensor:
+        """Return the estimated MSE of the batch's predictions; `x_net` is the model's output."""
+        return loss_of(model, y, x_net, self.sigma, self.correlated, physics, None)

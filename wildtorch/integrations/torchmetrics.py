@@ -14,6 +14,14 @@ FORMAT_VERSION = 1
 _FIGURES = ("mse", "psnr", "bound")
 
 
+def _check_version(stored: Tensor | None) -> None:
+    if stored is not None and int(stored) != FORMAT_VERSION:
+        raise ValueError(
+            f"this WildMetric state has format version {int(stored)}, but this release reads "
+            f"version {FORMAT_VERSION}; upgrade wildtorch"
+        )
+
+
 class WildMetric(Metric):
     """The estimated MSE, PSNR and bound, each a mean over all images and ranks.
 
@@ -56,6 +64,16 @@ class WildMetric(Metric):
         self.add_state("sums", torch.zeros(len(_FIGURES)), dist_reduce_fx="sum")
         self.add_state("images", torch.tensor(0), dist_reduce_fx="sum")
         self.add_state("format_version", torch.tensor(FORMAT_VERSION), dist_reduce_fx="max")
+
+    def _load_from_state_dict(  # type: ignore[override]
+        self, state_dict: dict[str, Any], prefix: str, *args: Any
+    ) -> None:
+        _check_version(state_dict.get(prefix + "format_version"))
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        _check_version(state.get("format_version"))
+        super().__setstate__(state)
 
     def update(self, model: Model, y: Tensor) -> None:
         """Score ``model(y)`` on a noisy batch."""

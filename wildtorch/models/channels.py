@@ -6,8 +6,8 @@ from torch import Tensor, nn
 from wildtorch.blackbox.traits import has_strength, takes_tensor_gamma
 
 # What constructors call the number of an image's channels.
-CHANNEL_ARGUMENTS = ("in_channels", "out_channels", "img_channels", "channels", "in_chans")
-CHANNEL_ARGUMENTS += ("in_nc", "out_nc", "image_channels", "num_channels", "n_channels")
+CHANNEL_ARGUMENTS = ["in_channels", "out_channels", "img_channels", "channels", "in_chans"]
+CHANNEL_ARGUMENTS += ["in_nc", "out_nc", "image_channels", "num_channels", "n_channels"]
 _TRIAL_SIDE = 64
 
 

@@ -12,8 +12,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-_NESTS = ("state_dict", "params_ema", "params", "model", "net", "model_state_dict", "model_state")
-_NESTS += ("network", "net_state_dict", "weights", "denoiser", "generator", "ema")
+_NESTS = ["state_dict", "params_ema", "params", "model", "net", "model_state_dict", "model_state"]
+_NESTS += ["network", "net_state_dict", "weights", "denoiser", "generator", "ema"]
 _WRAPPERS = re.compile(r"(?<![^.])(module|_orig_mod)\.")
 _LIGHTNING = r"(pytorch_lightning|lightning\.pytorch|lightning\.fabric|lightning_fabric)"
 # What a training run stores beside its weights. None of it is imported or called.

@@ -25,13 +25,13 @@ def residual_noise(residual: Tensor) -> Noise:
     )
 
 
-def _contradicts(seen: Noise, level: Tensor) -> Tensor:
-    """Tell by item whether the reading is clearly off the variance `level`."""
+def _contradicts(seen: Noise, level: Tensor, factor: float = _CLEARLY) -> Tensor:
+    """Tell by item whether the reading is off the variance `level` by more than a `factor`."""
     assert seen.pilot is not None
     grain = _GRAIN**2 * seen.pilot.flatten(1).var(1)
-    too_low = seen.mean_square - 2 * seen.doubt - grain > _CLEARLY * level
+    too_low = seen.mean_square - 2 * seen.doubt - grain > factor * level
     # Where half of the pixels are clipped, two thirds of the variance are lost.
-    too_high = level * (1 - 1.5 * seen.clipped) > _CLEARLY * (seen.mean_square + 2 * seen.doubt)
+    too_high = level * (1 - 1.5 * seen.clipped) > factor * (seen.mean_square + 2 * seen.doubt)
     return too_low | too_high
 
 
@@ -79,3 +79,23 @@ def with_known_level(seen: Noise, variance: Tensor, correlated: bool | None) -> 
         clipped=clipped,
         anchored=(read * seen.anchored).maximum(contradicted),
     )
+
+
+def with_modelled_level(
+    seen: Noise, variance: Tensor, correlated: bool | None, *, counts: bool
+) -> Noise:
+    """Take the level from an operator's noise model, unless the reading `seen` rules it out.
+
+    Nobody need have chosen that model: deepinv's ``Denoising()`` has one by default. The zeros and
+    the tail of `counts` belong to their law, so they call for no correction.
+    """
+    level = mean(variance)
+    ruled_out, contradicted = _contradicts(seen, level, 1.0), _contradicts(seen, level)
+    variance = seen.variance.where(per_item(ruled_out, variance), variance.clamp(min=0))
+    if counts:
+        names = ("bias", "clipped", "tails", "outlying")
+        own = {name: getattr(seen, name) for name in names}
+        seen = replace(seen, **{name: x * per_item(ruled_out, x) for name, x in own.items()})
+    noise = with_known_level(seen, variance, correlated)
+    findings = {**noise.findings, Finding.SIGMA_CONTRADICTED: contradicted & (level > 0)}
+    return replace(noise, findings=findings)

@@ -1,20 +1,33 @@
 """From the data and whatever the user knows, pick the source of the noise's description."""
 
 from collections.abc import Callable
+from typing import Any
 
 from torch import Tensor
 
 from wildtorch.blackbox.guard import measuring
+from wildtorch.blackbox.probe import Probe, probed
+from wildtorch.blackbox.traits import lineage
 from wildtorch.checks import check_channels_first, check_data
 from wildtorch.noise.blind import blind_noise
 from wildtorch.noise.description import Noise
 from wildtorch.noise.generic import generic_noise
-from wildtorch.noise.given import residual_noise, with_known_level
+from wildtorch.noise.given import residual_noise, with_known_level, with_modelled_level
 from wildtorch.noise.masked import masked_noise
+from wildtorch.noise.measured import modelled_noise, modelled_variance, spare_noise, where_measured
 from wildtorch.noise.pictures import LEAST_SIDE, is_image
 from wildtorch.noise.surveyed import noise_around
 from wildtorch.survey.survey import Survey, survey
 from wildtorch.tensors import box_mean
+
+
+def _without_image(y: Tensor, variance: Tensor | None, probe: Probe, physics: Any) -> Noise:
+    """Describe data that are no whole image, given the variance of any noise model."""
+    if variance is not None:
+        return modelled_noise(variance, y, probe)
+    if not probe.pictorial and (y.ndim >= 4 or ("deepinv", "Physics") in lineage(physics)):
+        return spare_noise(y, probe.observed)
+    return generic_noise(y) if probe.observed is None else masked_noise(y, probe.observed)
 
 
 def describe_noise(
@@ -23,30 +36,37 @@ def describe_noise(
     sigma: Tensor | None = None,
     pilot: Tensor | None = None,
     correlated: bool | None = None,
-    observed: Tensor | None = None,
+    physics: Any = None,
     reader: Callable[[Tensor, bool | None], Noise] = blind_noise,
 ) -> Noise:
-    """Describe the noise of `y`: by `sigma` if given, else by `pilot`, else blindly.
+    """Describe the noise of `y`: by `sigma`, else `pilot`, else a noise model, else blindly.
 
-    Both are like `y`, and already checked. Images go to `reader`.
+    The first two are like `y`, and already checked. Images go to `reader`.
     """
-    readable = is_image(y) and observed is None
+    probe = probed(physics, y)
+    readable = is_image(y) and probe.observed is None and probe.pictorial
     if correlated not in (None, True, False):
         raise ValueError(f"correlated must be None (detect it), True or False, not {correlated!r}")
     if correlated and not readable:
         raise ValueError(
             f"correlated=True needs whole images of at least {LEAST_SIDE}x{LEAST_SIDE}"
         )
+    if sigma is not None and readable and correlated is not False:
+        return with_known_level(reader(y, correlated), sigma.square(), correlated)
     if sigma is not None:
-        variance = sigma.square()
-        if readable and correlated is not False:
-            return with_known_level(reader(y, correlated), variance, correlated)
-        return Noise.of_variance(variance if observed is None else variance * observed, 0.0)
-    if pilot is not None:
-        return residual_noise(y - pilot)
-    if observed is not None:
-        return masked_noise(y, observed)
-    return reader(y, correlated) if readable else generic_noise(y)
+        measured = sigma if probe.observed is None else sigma * probe.observed
+        noise = Noise.of_variance(measured.square(), 0.0)
+    elif pilot is not None:
+        noise = residual_noise(y - pilot)
+    elif readable:
+        seen, variance = reader(y, correlated), modelled_variance(physics, y)
+        if variance is None:
+            return seen
+        counts = hasattr(physics.noise_model, "gain")
+        return with_modelled_level(seen, variance, correlated, counts=counts)
+    else:
+        noise = _without_image(y, modelled_variance(physics, y), probe, physics)
+    return where_measured(noise, y, probe.observed)
 
 
 @measuring

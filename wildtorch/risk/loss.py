@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from wildtorch.blackbox.call import Model
-from wildtorch.blackbox.physics import observed
 from wildtorch.blackbox.rounding import coarsest
 from wildtorch.blackbox.training import call_pair
 from wildtorch.checks import Sigma, check_batch, check_sigma, check_without_waiting
@@ -36,14 +35,31 @@ def _pose(
     level = None if sigma is None else check_sigma(sigma, data, reading=False)
     largest = data.flatten(1).abs().amax(1)
     check_without_waiting(largest, level if isinstance(sigma, Tensor) else None)
-    mask, key = observed(physics, data), draw_key(generator, data.device, there=True)
+    key = draw_key(generator, data.device, there=True)
     noise = describe_noise(
-        data, sigma=level, correlated=correlated, observed=mask, reader=brief_noise
+        data, sigma=level, correlated=correlated, physics=physics, reader=brief_noise
     )
     problem = Problem(data, noise, key, 1, range(len(data)), STEP)
     signs = problem.filtered(make_signs(key, data.shape, data.dtype)).squeeze(0)
     floor = (coarsest(y) * largest).clamp(min=tiny(data) ** 0.25)
     return problem, signs, (STEP * noise.variance.sqrt()).maximum(per_item(floor, data))
+
+
+def loss_of(
+    model: Model,
+    y: Tensor,
+    output: Tensor | None,
+    sigma: Sigma,
+    correlated: bool | None,
+    physics: Any,
+    generator: torch.Generator | None,
+) -> Tensor:
+    """Compute `wild_loss`, with the model's `output` for `y` if the caller has it already."""
+    problem, signs, step = _pose(y, sigma, correlated, physics, generator)
+    moved = problem.moved(signs, step).to(y.dtype)
+    fit, moved = (x.to(step.dtype) for x in call_pair(model, y.detach(), moved, physics, output))
+    optimism = over_channels(problem.noise.variance * signs * (moved - fit) / step)
+    return Forms.of(fit, optimism, problem).local.mean()
 
 
 def wild_loss(
@@ -72,9 +88,4 @@ def wild_loss(
     >>> net.weight.grad.shape
     torch.Size([1, 1, 3, 3])
     """
-    problem, signs, step = _pose(y, sigma, correlated, physics, generator)
-    data = problem.y
-    fit, moved = call_pair(model, y.detach(), problem.moved(signs, step).to(y.dtype), physics)
-    fit, moved = fit.to(data.dtype), moved.to(data.dtype)
-    optimism = over_channels(problem.noise.variance * signs * (moved - fit) / step)
-    return Forms.of(fit, optimism, problem).local.mean()
+    return loss_of(model, y, None, sigma, correlated, physics, generator)

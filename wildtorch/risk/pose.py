@@ -6,7 +6,6 @@ from typing import Any
 
 from torch import Tensor
 
-from wildtorch.blackbox.physics import observed
 from wildtorch.checks import check_channels_first, check_data, check_like, check_sigma, split_masked
 from wildtorch.noise.blind import blind_noise
 from wildtorch.noise.pictures import is_image
@@ -61,7 +60,7 @@ def pose(
             sigma=None if sigma is None else view(sigma),
             pilot=None if pilot is None else view(pilot),
             correlated=options.correlated,
-            observed=observed(physics, data),
+            physics=physics,
             reader=partial(blind_noise, copies=found.copies),
         )
         own = keys if len(keys) == 1 else take(keys, items)

@@ -11,7 +11,7 @@ from torch import Tensor
 from wildtorch.blackbox.box import black_box, require_finite
 from wildtorch.blackbox.call import Model
 from wildtorch.blackbox.guard import measuring
-from wildtorch.blackbox.physics import observed
+from wildtorch.blackbox.probe import probed
 from wildtorch.checks import Sigma, check_data, check_like, check_sigma
 from wildtorch.display import summary
 from wildtorch.findings import Finding, Notice, flattened, notices_of
@@ -180,14 +180,14 @@ def certify(
         rho, complexity, radius, _ = meeting
         radius = radius.maximum(2 * complexity / radius.clamp(min=tiny(radius)))
         doubled, _ = _crossing(refits, grid, lambda g: g[2] - 2 * radius.unsqueeze(1))
-        mask = observed(box.physics, data)
 
     training_error = mean((data - fit).square())
     if sigma is not None:
+        mask = probed(box.physics, data).observed
         noise_var = mean(check_sigma(sigma, data).square() * (1 if mask is None else mask))
         source = "sigma squared"
     else:
-        blind = describe_noise(data, observed=mask)
+        blind = describe_noise(data, physics=box.physics)
         noise_var, source = blind.mean_square, "the blind noise estimate"
         if (shapeless := blind.findings.get(Finding.NO_STRUCTURE)) is not None:
             noise_var = noise_var.minimum(mean(residual.square())).where(shapeless, noise_var)
