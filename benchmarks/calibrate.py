@@ -18,17 +18,7 @@ from unittest.mock import patch
 import numpy as np
 import torch
 from cases import FAMILIES, LEVELS, Case, pair_of
-from common import (
-    TUNING,
-    data_folder,
-    denoiser,
-    dncnn,
-    markdown,
-    minimise,
-    options,
-    publish,
-    seeded,
-)
+from common import TUNING, data_folder, denoiser, dncnn, markdown, options, publish
 from pairs import is_tuning, listed
 from resume import run_all
 
@@ -39,6 +29,8 @@ from wildtorch.risk.options import Options
 from wildtorch.risk.pose import pose
 from wildtorch.risk.spread import quantile, spread_of
 from wildtorch.tensors import mean
+from wildtorch.trials.noises import seeded
+from wildtorch.trials.oracle import minimise
 
 Record = dict[str, Any]
 FACTORS = (0.5, 0.75, 1, 1.33, 2)  # of the oracle's gamma

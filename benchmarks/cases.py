@@ -6,22 +6,14 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from common import (
-    NOISES,
-    TUNING,
-    centre,
-    denoiser,
-    dncnn,
-    oracle,
-    paper_rule,
-    remembering,
-    sample_picture,
-    seeded,
-)
-from pairs import SETS, Pair, is_tuning, listed, read_pair, set_of
+from common import TUNING, centre, denoiser, dncnn, paper_rule, remembering, sample_picture
+from pairs import SETS, is_tuning, listed, read_pair, set_of
 from torch.nn import functional as F
 
 import wildtorch as wt
+from wildtorch.trials.noises import seeded
+from wildtorch.trials.pair import Pair
+from wildtorch.trials.trial import trial
 
 FAMILIES = ("gaussian", "student-6", "student-3", "band", "poisson", "clipped", "correlated")
 DENOISERS = ("pretrained", "tv", "ffdnet", "wavelet", "pnp")
@@ -109,7 +101,7 @@ def pair_of(case: Case, data: Path | None) -> Pair:
     else:
         clean = centre(wt.read_image(data / case.picture), case.side)
     generator = seeded(case.picture, case.noise, case.level)
-    return Pair(NOISES[case.noise](clean, case.level / 255, generator=generator), clean)
+    return Pair.simulated(clean, case.noise, case.level / 255, generator)
 
 
 def _judged(risk: wt.Risk, pair: Pair) -> dict[str, Any]:
@@ -126,10 +118,10 @@ def _judged(risk: wt.Risk, pair: Pair) -> dict[str, Any]:
 
 def _select(case: Case, pair: Pair) -> dict[str, Any]:
     y, model = pair.y, remembering(denoiser(case.denoiser, pair.y.shape[1]))
-    chosen = wt.select(model, y, generator=seeded(case))
-    gamma = chosen.gamma.item()
-    result = _judged(chosen.risk, pair)
-    result.update(gamma=gamma, tried=len(chosen.tried[0]))
+    found = trial(model, pair, seeded(case))
+    assert found.selection and found.oracle_gamma
+    gamma, best = found.selection.gamma.item(), found.oracle_gamma
+    result = _judged(found.risk, pair) | {"gamma": gamma, "tried": len(found.selection.tried[0])}
 
     def error(g: float) -> float:
         return pair.error(model(y, g))
@@ -140,8 +132,7 @@ def _select(case: Case, pair: Pair) -> dict[str, Any]:
         )
         return risk.bound.item()
 
-    best = oracle(error, gamma)
-    result |= {"oracle_gamma": best, "oracle": error(best)}
+    result |= {"oracle_gamma": best, "oracle": found.oracle_mse}
     if case.suite == "select" and case.level >= LEVELS[0]:
         result["bounds"] = [result["bound"] if c == 0.95 else bound(c) for c in CONFIDENCES]
     if case.suite == "real" and case.denoiser == "pretrained":

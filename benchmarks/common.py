@@ -4,9 +4,8 @@ import argparse
 import json
 import math
 import platform
-import zlib
 from collections.abc import Callable, Iterable, Sequence
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -18,22 +17,11 @@ from torch import Tensor
 from torch.nn import functional as F
 
 import wildtorch as wt
+from wildtorch.trials.noises import seeded
+from wildtorch.trials.oracle import minimise
 
 Denoiser = Callable[..., Tensor]
 
-PER_OCTAVE = 24
-_REACH = 8 * PER_OCTAVE
-
-NOISES: dict[str, Callable[..., Tensor]] = {
-    "gaussian": wt.simulate.gaussian,
-    "student-6": wt.simulate.student_t,
-    "student-3": partial(wt.simulate.student_t, df=3),
-    "band": wt.simulate.band,
-    "poisson": wt.simulate.poisson_gaussian,
-    "clipped": wt.simulate.clipped,
-    "correlated": wt.simulate.correlated,
-    "ramp": wt.simulate.ramp,
-}
 # scikit-image's pictures: the estimator is calibrated on these, and never on the test sets.
 TUNING = ("camera", "astronaut", "coins", "chelsea", "brick", "coffee", "gravel", "rocket", "moon",
           "immunohistochemistry")  # fmt: skip
@@ -51,10 +39,6 @@ def data_folder(args: argparse.Namespace) -> Path:
     if args.data is None or not args.data.is_dir():
         raise SystemExit("pass --data FOLDER (see docs/scoreboard.md), or --quick")
     return args.data
-
-
-def seeded(*names: object) -> torch.Generator:
-    return torch.Generator().manual_seed(zlib.crc32(repr(names).encode()))
 
 
 def centre(x: Tensor, side: int | None) -> Tensor:
@@ -123,33 +107,6 @@ def decibels(ratio: float) -> float:
     return 10 * math.log10(ratio)
 
 
-def minimise(score: Callable[[float], float], start: float, stride: int = 4) -> float:
-    """Walk downhill from `start`, then close in until both neighbours on the lattice are worse.
-
-    The lattice is that of `wildtorch.select`, 24 gammas to the octave.
-    """
-    first = round(PER_OCTAVE * math.log2(start))
-    scores: dict[int, float] = {}
-    point = first
-    while abs(point - first) <= _REACH:
-        scores[point] = score(2 ** (point / PER_OCTAVE))
-        best = min(scores, key=scores.__getitem__)
-        below, above = [p for p in scores if p < best], [p for p in scores if p > best]
-        if not below or not above:
-            point = best + (-1 if above else 1) * max(stride, abs(best - first))
-            continue
-        left, right = max(below), min(above)
-        if right - left == 2:
-            break
-        near, far = best - left, right - best
-        rise_left, rise_right = scores[left] - scores[best], scores[right] - scores[best]
-        bend = 2 * (rise_left * far + rise_right * near)
-        point = best + round((rise_left * far**2 - rise_right * near**2) / (bend or math.inf))
-        if point in scores:
-            point = best + (1 if far > near else -1) * max(1, max(near, far) // 4)
-    return 2 ** (min(scores, key=scores.__getitem__) / PER_OCTAVE)
-
-
 def paper_rule(model: Denoiser, y: Tensor, rho: float, start: float) -> float:
     """Return the gamma of least wild bound, with the default pilot, searching from `start`."""
     pilot = wt.load_model("blind")(y)
@@ -159,11 +116,6 @@ def paper_rule(model: Denoiser, y: Tensor, rho: float, start: float) -> float:
         return wt.sweep(model, y, gammas=[gamma], pilot=pilot, **options).bound.item()
 
     return minimise(bound, start)
-
-
-def oracle(error: Callable[[float], float], start: float) -> float:
-    """Return the gamma of least true error, searching from a choice on the lattice."""
-    return minimise(error, start, 1)
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

@@ -10,11 +10,12 @@ from pathlib import Path
 from statistics import median
 
 import tifffile
-from common import sample_picture, seeded
+from common import sample_picture
 from PIL import Image
 from torch.nn import functional as F
 
 import wildtorch as wt
+from wildtorch.trials.noises import seeded
 
 Rows = list[list[str]]
 SIGMA = 25 / 255

@@ -11,15 +11,15 @@ from common import (
     markdown,
     mse,
     options,
-    oracle,
     publish,
     remembering,
     sample_picture,
-    seeded,
 )
 from torch import Tensor
 
 import wildtorch as wt
+from wildtorch.trials.noises import seeded
+from wildtorch.trials.oracle import oracle
 
 SIGMA = 10 / 255
 

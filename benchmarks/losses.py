@@ -9,20 +9,11 @@ from statistics import fmean
 
 import deepinv
 import torch
-from common import (
-    centre,
-    data_folder,
-    decibels,
-    markdown,
-    mse,
-    options,
-    publish,
-    sample_picture,
-    seeded,
-)
+from common import centre, data_folder, decibels, markdown, mse, options, publish, sample_picture
 from torch import Tensor, nn
 
 import wildtorch as wt
+from wildtorch.trials.noises import seeded
 
 SIGMA, CROP, BATCH = 25 / 255, 48, 6
 

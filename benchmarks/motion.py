@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from common import seeded
 from torch import Tensor
 
 import wildtorch as wt
+from wildtorch.trials.noises import seeded
 
 SIGMA, FRAMES = 0.25, 238
 

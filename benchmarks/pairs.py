@@ -1,12 +1,11 @@
 """The real pairs: which may be tuned on, how each is read, and the truth that it gives."""
 
-from dataclasses import dataclass
 from pathlib import Path
 
 from common import centre, mse
-from torch import Tensor
 
 import wildtorch as wt
+from wildtorch.trials.pair import Pair
 
 SETS = ("phone", "jpeg", "camera", "lowlight", "mri", "fluorescence")
 # These references are shifted or differ in brightness, so part of their "error" is not noise.
@@ -35,19 +34,6 @@ def set_of(picture: str) -> str:
 
 def is_tuning(picture: str) -> bool:
     return any(part in Path(picture).name for part in _TUNING.get(set_of(picture), ()))
-
-
-@dataclass(frozen=True)
-class Pair:
-    """A noisy image, and a reference whose own noise has the known energy `excess`."""
-
-    y: Tensor
-    reference: Tensor
-    excess: float = 0.0
-
-    def error(self, output: Tensor) -> float:
-        """Return the true MSE."""
-        return mse(output, self.reference) - self.excess
 
 
 def read_pair(data: Path, picture: str, side: int | None) -> Pair:

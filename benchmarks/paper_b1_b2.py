@@ -4,11 +4,12 @@ from collections.abc import Callable
 
 import motion
 import torch
-from common import data_folder, markdown, mse, options, publish, seeded
+from common import data_folder, markdown, mse, options, publish
 from matplotlib.figure import Figure
 from torch import Tensor
 
 import wildtorch as wt
+from wildtorch.trials.noises import seeded
 
 Problem = tuple[Callable[[Tensor], Tensor], Tensor, float]  # the model, the truth, sigma
 

@@ -6,12 +6,13 @@ from typing import Any
 import motion
 import numpy as np
 import torch
-from common import data_folder, decibels, markdown, mse, options, publish, seeded
+from common import data_folder, decibels, markdown, mse, options, publish
 from matplotlib.figure import Figure, SubFigure
 from scipy.sparse.csgraph import minimum_spanning_tree
 from torch import Tensor
 
 import wildtorch as wt
+from wildtorch.trials.noises import seeded
 
 RHOS = (1.0, 1.1, 1.2)
 

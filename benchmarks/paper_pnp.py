@@ -4,7 +4,6 @@ from statistics import fmean
 
 import numpy as np
 from common import (
-    NOISES,
     Denoiser,
     centre,
     data_folder,
@@ -12,16 +11,16 @@ from common import (
     markdown,
     mse,
     options,
-    oracle,
     publish,
     remembering,
     sample_picture,
-    seeded,
 )
 from matplotlib.figure import Figure
 from torch import Tensor
 
 import wildtorch as wt
+from wildtorch.trials.noises import NOISES, seeded
+from wildtorch.trials.oracle import oracle
 
 RHOS = (1.0, 1.15, 1.3)
 RUNGS = (-6, -4, *range(-3, 7), 8, 11)  # twelfths of an octave from the choice of `select`

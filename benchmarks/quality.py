@@ -3,19 +3,10 @@
 from statistics import fmean
 
 import torch
-from common import (
-    data_folder,
-    decibels,
-    denoiser,
-    markdown,
-    mse,
-    options,
-    publish,
-    sample_picture,
-    seeded,
-)
+from common import data_folder, decibels, denoiser, markdown, mse, options, publish, sample_picture
 
 import wildtorch as wt
+from wildtorch.trials.noises import seeded
 
 LEVELS = (5, 15, 25, 50, 75, 100)
 

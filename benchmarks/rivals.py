@@ -13,10 +13,13 @@ import deepinv
 import numpy as np
 import torch
 from cases import NETWORKS, TYPICAL, Case, pair_of
-from common import Denoiser, denoiser, minimise, remembering, seeded
-from pairs import Pair
+from common import Denoiser, denoiser, remembering
 from skimage.restoration import calibrate_denoiser
 from torch import Tensor
+
+from wildtorch.trials.noises import seeded
+from wildtorch.trials.oracle import minimise
+from wildtorch.trials.pair import Pair
 
 Score = Callable[[float], float]
 _IDENTITY = deepinv.physics.Denoising()

@@ -12,7 +12,7 @@ from statistics import median
 from typing import Any
 
 import torch
-from common import Denoiser, hardware, markdown, options, publish, sample_picture, seeded
+from common import Denoiser, hardware, markdown, options, publish, sample_picture
 from counting import counted, mixed_batch
 from footprint import SIGMA, Rows, memory, photographs, startup
 from scipy.optimize import minimize_scalar
@@ -21,6 +21,7 @@ from torch.nn import functional as F
 
 import wildtorch as wt
 from wildtorch.integrations.torchmetrics import WildMetric
+from wildtorch.trials.noises import seeded
 
 Job = Callable[[], object]
 

@@ -3,7 +3,7 @@
 import io
 import math
 from collections.abc import Mapping, Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -31,6 +31,20 @@ class Choice(Protocol):
     def gamma_map(self) -> Tensor: ...
     @property
     def tried(self) -> Sequence[Sequence[Mapping[str, float]]]: ...
+
+
+class Risks(Protocol):
+    """The estimated and the true MSE against gamma."""
+
+    @property
+    def gammas(self) -> Sequence[float]: ...
+    @property
+    def estimated(self) -> Sequence[float]: ...
+    @property
+    def true(self) -> Sequence[float]: ...
+
+
+Traced = tuple[Mapping[str, Any], Risks | None]  # a benchmark's row, and its curves if it has gamma
 
 
 class _Figure(Figure):
@@ -177,4 +191,33 @@ def ranking_figure(means: Mapping[str, Mapping[str, float]]) -> Figure:
     ax.set_yticks(places, list(means), parse_math=False)
     ax.set(xlabel="mean PSNR (dB)", ylim=(len(means) - 0.5, -0.5))
     figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    return figure
+
+
+def _draw_trial(ax: Axes, traced: Traced, colour: str) -> None:
+    row, risks = traced
+    if risks is None:
+        ax.axhline(row["true_mse"], color=colour, label=row["model"])
+        ax.axhline(row["mse"], color=colour, linestyle="--")
+        return
+    ax.plot(risks.gammas, risks.true, color=colour, label=row["model"])
+    ax.plot(risks.gammas, risks.estimated, "--", color=colour)
+    ax.plot(row["oracle_gamma"], row["oracle_mse"], "o", color=colour, fillstyle="none")
+    ax.plot(row["gamma"], row["mse"], "*", color=colour, markersize=11)
+    ax.plot([row["gamma"]] * 2, [row["mse"], row["bound"]], ":_", color=colour)
+
+
+def trials_figure(panels: Mapping[str, Sequence[Traced]], picture: str) -> Figure:
+    """Draw the true and the estimated risk of each model, with a panel for each noise."""
+    figure, axes = _panels(len(panels), "")
+    for ax, (title, models) in zip(axes, panels.items(), strict=False):
+        for index, traced in enumerate(models):
+            _draw_trial(ax, traced, f"C{index}")
+        if risks := [own for _, own in models if own is not None]:
+            _log_axes(ax, [g for r in risks for g in r.gammas], [e for r in risks for e in r.true])
+        ax.set(title=title, xlabel="gamma", ylabel="MSE")
+    for text in axes[0].legend(fontsize=8, frameon=False).get_texts():
+        text.set_parse_math(False)
+    key = "solid: truth, dashed: estimate\nstar: choice and its bound, circle: oracle"
+    figure.suptitle(f"{picture}\n{key}", fontsize=10, parse_math=False)
     return figure

@@ -6,14 +6,14 @@ import math
 from pathlib import Path
 
 import torch
-from matplotlib import cbook
 
-from wildtorch import pretrained, read_image, select, simulate
+from wildtorch import pretrained, select, simulate
 from wildtorch.cli.output import say, table
 from wildtorch.cli.paths import Targets, check_figure_path, render
 from wildtorch.cli.ranks import pick_device
 from wildtorch.io.atomic import write_bytes
 from wildtorch.plots import report_figure
+from wildtorch.trials.samples import portrait
 
 _SIGMA = 30 / 255
 
@@ -29,8 +29,7 @@ def run(args: argparse.Namespace) -> int:
     check_figure_path(path)
     Targets([], args.force).claim(path)
     device, generator = pick_device(args.device), torch.Generator().manual_seed(args.seed)
-    photograph = str(cbook.get_sample_data("grace_hopper.jpg", asfileobj=False))
-    clean = read_image(photograph)[..., 8:392, 72:456].to(device)
+    clean = portrait().to(device)
     y = simulate.poisson_gaussian(clean, _SIGMA, generator=generator)
     net = pretrained(channels=3).to(device)
     say("Added photon noise of 30/255 to a photograph. wildtorch sees only the noisy image.\n")

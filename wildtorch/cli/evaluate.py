@@ -1,9 +1,6 @@
 """``wildtorch evaluate``."""
 
 import argparse
-import csv
-import io
-import json
 import math
 from contextlib import nullcontext
 from pathlib import Path
@@ -11,8 +8,9 @@ from statistics import fmean
 
 import numpy as np
 
+from wildtorch.cli.csv_file import save_csv
 from wildtorch.cli.judge import Judge, check_page
-from wildtorch.cli.output import FORMAT_VERSION, figure, say, say_warnings, table
+from wildtorch.cli.output import figure, say, say_warnings, table
 from wildtorch.cli.paths import Targets, check_figure_path, find_inputs, render
 from wildtorch.cli.rows import figures, row_of
 from wildtorch.cli.sharing import share_out
@@ -78,29 +76,6 @@ def _rows(path: Path, judges: list[Judge], clean: Path | None, axes: str | None)
     return rows
 
 
-def _cell(value: object) -> object:
-    """Keep a spreadsheet from running text as a formula, or reading it as a number."""
-    if isinstance(value, list):
-        value = json.dumps(value) if value and isinstance(value[0], dict) else "; ".join(value)
-    if isinstance(value, str) and value.lstrip().startswith(tuple("=+-@")):
-        return f"'{value}"
-    numeric = isinstance(value, str) and value and not value.strip("0123456789.,:/-eE% ")
-    return f"'{value}" if numeric else value
-
-
-def _save_csv(rows: list[Row], path: Path) -> None:
-    text = io.StringIO()
-    # Programs count columns, so one that is added to the format goes last.
-    columns = [name for name in rows[0] if name not in _ADDED_COLUMNS]
-    columns += ["format_version", *_ADDED_COLUMNS]
-    writer = csv.DictWriter(text, columns)
-    writer.writeheader()
-    writer.writerows(
-        {k: _cell(v) for k, v in row.items()} | {"format_version": FORMAT_VERSION} for row in rows
-    )
-    write_bytes(path, text.getvalue().encode("utf-8-sig", "backslashreplace"))
-
-
 def _means(rows: list[Row]) -> dict[str, dict[str, float]]:
     """Average by model, leaving out pages without noise, whose PSNR would swamp the rest."""
     rows = [row for row in rows if row["sigma"] > 0]
@@ -153,7 +128,7 @@ def run(args: argparse.Namespace) -> int:
     if rows and not args.json:
         _show(rows, args.confidence)
     if rows and args.csv:
-        _save_csv(rows, args.csv)
+        save_csv(rows, args.csv, _ADDED_COLUMNS)
     if args.report and (means := _means(rows)):
         from wildtorch.plots import ranking_figure
 

@@ -16,6 +16,16 @@ _MODEL_HELP = (
     "pretrained, blind, pnp, tv, tikhonov, ffdnet, a checkpoint file, deepinv:NAME[:WEIGHTS], "
     "file.py:Class:WEIGHTS or package.module:factory"
 )
+_NOISE_HELP = (
+    "repeatable: gaussian, student, band, ramp, poisson, clipped, correlated, camera, scanner "
+    "or mri"
+)
+
+
+def _side(text: str) -> int:
+    if int(text) < 1:
+        raise argparse.ArgumentTypeError(f"must be at least 1, not {text}")
+    return int(text)
 
 
 def _positive(text: str) -> float:
@@ -43,15 +53,18 @@ def _parser() -> argparse.ArgumentParser:
     common.add_argument("--seed", type=int, default=0, help="of the random signs (default: 0)")
     common.add_argument("--force", action="store_true", help="overwrite existing outputs")
 
-    files = argparse.ArgumentParser(add_help=False, parents=[common])
-    add = files.add_argument
-    add("noisy", nargs="+", type=Path, metavar="NOISY", help="image files or folders")
+    judging = argparse.ArgumentParser(add_help=False, parents=[common])
+    add = judging.add_argument
     add("--json", action="store_true", help="print one JSON object a line instead of a table")
     add("--report", type=Path, metavar="PNG", help="also save a picture of the results")
-    add("--sigma", type=_positive, help="the noise's standard deviation, in the file's units")
     add("--confidence", type=_probability, default=0.95, help="of the bound (default: 0.95)")
     add("--trust-code", action="store_true", help="load a model file even if it runs code")
     add("--axes", type=_axes, help="a letter for each axis, as in TZCYX (default: the file's)")
+
+    files = argparse.ArgumentParser(add_help=False, parents=[judging])
+    add = files.add_argument
+    add("noisy", nargs="+", type=Path, metavar="NOISY", help="image files or folders")
+    add("--sigma", type=_positive, help="the noise's standard deviation, in the file's units")
     add("--peak", type=_positive, help="the value of white for the PSNR, in the file's units")
     add(
         "--correlated",
@@ -105,6 +118,16 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--csv", type=Path, metavar="FILE", help="also save every row as CSV")
     add("--clean", type=Path, metavar="PATH", help="a reference file, or a folder of references")
+
+    add = commands.add_parser(
+        "benchmark", parents=[judging], help="see how far to trust the estimate of a model"
+    ).add_argument
+    add("clean", nargs="*", type=Path, metavar="CLEAN", help="pictures (default: three samples)")
+    add("--model", metavar="SPEC", help=f"{_MODEL_HELP} (default: pretrained)", action="append")
+    add("--noise", metavar="NAME", help=f"{_NOISE_HELP} (default: all)", action="append")
+    add("--level", type=_positive, help="of 255 (default: 15, 25 and 50)", action="append")
+    add("--crop", type=_side, metavar="SIDE", help="use only the centre of each picture")
+    add("--csv", type=Path, metavar="FILE", help="also save every row as CSV")
     return parser
 
 

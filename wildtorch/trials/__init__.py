@@ -1,0 +1,1 @@
+"""The blind result beside the truth, for `wildtorch benchmark` and the scoreboard."""

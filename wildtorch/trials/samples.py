@@ -1,0 +1,44 @@
+"""Three clean pictures that come with matplotlib."""
+
+import gzip
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from matplotlib import cbook
+from torch import Tensor
+from torch.nn import functional as F
+
+from wildtorch.io.read import read_image
+
+
+def _path(name: str) -> str:
+    return str(cbook.get_sample_data(name, asfileobj=False))
+
+
+def portrait() -> Tensor:
+    """Return a colour photograph of 384x384."""
+    return read_image(_path("grace_hopper.jpg"))[..., 8:392, 72:456]
+
+
+def _stretched(values: np.ndarray) -> Tensor:
+    x = torch.from_numpy(values.astype(np.float32))[None, None]
+    return (x - x.min()) / (x.max() - x.min())
+
+
+def _head() -> Tensor:
+    with gzip.open(_path("s1045.ima.gz")) as file:
+        return _stretched(np.frombuffer(file.read(), ">u2").reshape(256, 256))
+
+
+def _terrain() -> Tensor:
+    with np.load(_path("jacksboro_fault_dem.npz")) as file:
+        return _stretched(file["elevation"][:128, :128])
+
+
+# Shrinking also takes away most of their own noise.
+SAMPLES: dict[str, Callable[[], Tensor]] = {
+    "portrait": lambda: F.avg_pool2d(portrait()[..., 64:320, 64:320], 2),
+    "head": lambda: F.avg_pool2d(_head(), 2),
+    "terrain": _terrain,
+}

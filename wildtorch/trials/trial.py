@@ -1,0 +1,82 @@
+"""One model on one pair. Only the truth and the oracle see the reference."""
+
+import functools
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import torch
+
+from wildtorch.blackbox.box import black_box
+from wildtorch.blackbox.call import Model
+from wildtorch.blackbox.guard import measuring
+from wildtorch.blackbox.traits import has_strength
+from wildtorch.risk.estimate import estimate
+from wildtorch.risk.risk import Risk
+from wildtorch.selection.select import select
+from wildtorch.selection.selection import Selection
+from wildtorch.trials.oracle import oracle
+from wildtorch.trials.pair import Pair
+
+_FAILED = 1e30  # the error where the model gives none; a parabola cannot pass through infinity
+_RUNGS = range(-4, 5)  # thirds of an octave
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The blind result and the truth. A model without a gamma has no selection and no oracle."""
+
+    risk: Risk
+    true_mse: float
+    selection: Selection | None = None
+    oracle_gamma: float | None = None
+    oracle_mse: float | None = None
+
+
+@dataclass(frozen=True)
+class Curves:
+    """The estimated and the true MSE against gamma."""
+
+    gammas: list[float]
+    estimated: list[float]
+    true: list[float]
+
+
+@contextmanager
+def _true_error(model: Model, pair: Pair) -> Iterator[Callable[[float], float]]:
+    @functools.cache
+    def error(gamma: float) -> float:
+        try:
+            found = pair.error(box(pair.y, [0], [gamma]))
+        except (ValueError, RuntimeError, AssertionError):  # beyond the range that it takes
+            return _FAILED
+        return found if math.isfinite(found) else _FAILED
+
+    with black_box(model, pair.y) as box, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module=__name__)  # the risk carries the same notes
+        yield error
+
+
+@measuring
+def trial(model: Model, pair: Pair, generator: torch.Generator, confidence: float = 0.95) -> Trial:
+    """Tune the model blindly if it has a gamma, and then look at the truth."""
+    if not has_strength(model):
+        risk = estimate(model, pair.y, generator=generator, confidence=confidence)
+        return Trial(risk, pair.error(risk.denoised))
+    with _true_error(model, pair) as error:
+        chosen = select(model, pair.y, generator=generator, confidence=confidence)
+        best = oracle(error, chosen.gamma.item())
+        return Trial(chosen.risk, pair.error(chosen.denoised), chosen, best, error(best))
+
+
+@measuring
+def curves(model: Model, pair: Pair, generator: torch.Generator, around: float) -> Curves:
+    """Trace both risks over some octaves."""
+    ladder = [around * 2 ** (rung / 3) for rung in _RUNGS]
+    with _true_error(model, pair) as error:
+        tried = select(model, pair.y, gammas=ladder, generator=generator).tried[0]
+        points = sorted((t["gamma"], t["score"], error(t["gamma"])) for t in tried)
+    kept = [point for point in points if max(point[1:]) < _FAILED]
+    return Curves(*map(list, zip(*kept, strict=True)))
