@@ -46,6 +46,7 @@ def test_notebook_runs(path):
         "paper_pnp",
         "inverse",
         "losses",
+        "finetune",
         "quality",
         "speed",
         "calibrate",

@@ -67,14 +67,15 @@ def working(x: Tensor) -> Tensor:
     return x.detach().to(torch.promote_types(x.dtype, torch.float32))
 
 
+def has_autocast(kind: str) -> bool:
+    """Tell whether a kind of device has autocast; older torch cannot trace its own test."""
+    return kind in ("cpu", "cuda") or torch.amp.is_autocast_available(kind)
+
+
 def full_precision(like: Tensor) -> AbstractContextManager[object]:
     """Switch a caller's autocast off for our own products."""
     kind = like.device.type
-    return (
-        torch.autocast(kind, enabled=False)
-        if torch.amp.is_autocast_available(kind)
-        else nullcontext()
-    )
+    return torch.autocast(kind, enabled=False) if has_autocast(kind) else nullcontext()
 
 
 def tiny(like: Tensor) -> float:

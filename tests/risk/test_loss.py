@@ -7,7 +7,7 @@ from torch.testing import assert_close
 from torchvision.ops import StochasticDepth
 
 import wildtorch as wt
-from tests.helpers import blur, decibels, mse, noisy, picture
+from tests.helpers import blur, decibels, mse, noisy, picture, seed
 
 
 def test_training_on_noisy_images_matches_supervision():
@@ -72,3 +72,12 @@ def test_a_step_compiles_whole_with_the_same_care():
 def test_bad_values_are_refused_on_the_cpu(y, sigma):
     with pytest.raises(ValueError, match="NaN" if sigma is None else "sigma"):
         wt.wild_loss(torch.tanh, y, sigma=sigma)
+
+
+def test_the_gradient_leads_beyond_the_pilot():
+    y, x = noisy(96)
+    pilot, share = wt.load_model("blind"), torch.zeros((), requires_grad=True)
+    for _ in range(12):
+        loss = wt.wild_loss(lambda u: pilot(u).lerp(x, share), y, generator=seed())
+        share.data -= 0.05 * torch.autograd.grad(loss, share)[0] / mse(pilot(y), x)[0]
+    assert share > 0.4

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from wildtorch.tensors import tiny
+from wildtorch.tensors import has_autocast, tiny
 from wildtorch.transfer import has_values
 
 _SAMPLE = 2048
@@ -36,7 +36,7 @@ def _uses_tf32(like: Tensor, modules: Sequence[nn.Module]) -> bool:
 
 def _autocast(y: Tensor) -> float:
     kind = y.device.type
-    on = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    on = has_autocast(kind) and torch.is_autocast_enabled(kind)
     return torch.finfo(torch.get_autocast_dtype(kind)).eps if on and y.dtype != torch.float64 else 0
 
 

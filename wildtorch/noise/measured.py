@@ -34,7 +34,8 @@ _VARIANCES: dict[str, Callable[[Parameter, Tensor], Tensor]] = {
 def modelled_variance(physics: Any, y: Tensor) -> Tensor | None:
     """Return the variance, like `y`, that the operator's noise model gives, if it gives one."""
     model: Any = getattr(physics, "noise_model", None)
-    kinds = [name for name in _VARIANCES if ("deepinv", name) in lineage(model)]
+    bases = set() if model is None else lineage(model)
+    kinds = [name for name in _VARIANCES if ("deepinv", name) in bases]
     if not kinds:
         return None
     if not getattr(model, "normalize", True) and any_true(model.gain != 1):

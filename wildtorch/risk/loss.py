@@ -17,6 +17,8 @@ from wildtorch.risk.problem import Problem
 from wildtorch.tensors import over_channels, per_item, tiny
 from wildtorch.wild.signs import draw_key, make_signs
 
+_NEAR = 0.3  # of the pilot's error: the squared distance from it at which both forms weigh the same
+
 
 @torch.no_grad()
 def _pose(
@@ -45,6 +47,21 @@ def _pose(
     return problem, signs, (STEP * noise.variance.sqrt()).maximum(per_item(floor, data))
 
 
+def _steadied(forms: Forms, pilot_error: Tensor | None) -> Tensor:
+    """Return the estimate, with a gradient that leans on the pilot while the model is far from it.
+
+    The wild form's gradient carries the images' own noise, which no choice of signs takes out.
+    The pilot's is free of it, and its bias matters only once the model is about as good.
+    """
+    estimate = forms.local.mean()
+    if forms.steady is None or pilot_error is None:
+        return estimate
+    steady, own = forms.steady.mean(), pilot_error.mean().clamp(min=tiny(estimate))
+    distance = (steady.detach() / own - 1) / _NEAR
+    guide = steady.lerp(estimate, (1 + distance.square()).reciprocal())
+    return guide + (estimate - guide).detach()
+
+
 def loss_of(
     model: Model,
     y: Tensor,
@@ -59,7 +76,7 @@ def loss_of(
     moved = problem.moved(signs, step).to(y.dtype)
     fit, moved = (x.to(step.dtype) for x in call_pair(model, y.detach(), moved, physics, output))
     optimism = over_channels(problem.noise.variance * signs * (moved - fit) / step)
-    return Forms.of(fit, optimism, problem).local.mean()
+    return _steadied(Forms.of(fit, optimism, problem), problem.noise.pilot_error)
 
 
 def wild_loss(
@@ -75,7 +92,8 @@ def wild_loss(
 
     The noise is read from `y` alone and carries no gradient, so the model cannot lower the loss
     by changing it. The model runs twice, in the mode that it is in. The value can be negative on
-    a small batch. The options are those of `estimate`.
+    a small batch. While the model is far from the blind network's fit, the gradient is mostly that
+    of the distance from this fit, which is much steadier. The options are those of `estimate`.
 
     Nothing is read back from the device, and the call compiles with ``fullgraph=True``. So NaN in
     `y` is refused only on the CPU; elsewhere it gives a NaN loss.
