@@ -23,7 +23,8 @@ from wildtorch.trials.noises import NOISES, seeded
 from wildtorch.trials.oracle import oracle
 
 RHOS = (1.0, 1.15, 1.3)
-RUNGS = (-6, -4, *range(-3, 7), 8, 11)  # twelfths of an octave from the choice of `select`
+# Twelfths of an octave from the choice of `select`.
+RUNGS = (-30, -24, -18, -12, -6, -4, *range(-3, 7), 8, 11, 18)
 # The paper's sloth is not public, so the parrot serves for Gaussian noise too.
 PICTURES = {"gaussian": "set12/07.png", "student-6": "set12/07.png", "band": "set3c/starfish.png"}
 

@@ -91,6 +91,10 @@ class Finding(Enum):
         "the noise is correlated, but the paper's rule takes it to be independent, so gamma and "
         "its bound come out too low; choose by the estimate instead"
     )
+    REFUTED = (
+        "the wild bound at {setting} is least, but the pilot shows that fit to be far worse, as "
+        "happens where a model is unstable under strong noise; such candidates were left out"
+    )
     FLAT_CURVE = (
         "the risk curve is flat: the model seems to ignore gamma, or every candidate is alike"
     )

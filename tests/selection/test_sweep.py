@@ -111,3 +111,21 @@ def test_the_plot_has_a_curve_for_each_rho():
     assert list(line.get_xdata()) == pytest.approx(sorted(GAMMAS))
     assert list(line.get_ydata()) == found.bound[1, [0, 2, 1, 3], 1].tolist()
     assert repr(found).startswith("Sweep(rho=[1, 1.3]")
+
+
+def test_a_bound_that_an_unstable_refit_has_spoiled_does_not_win():
+    y, gammas = noisy(96)[0], [0.01, 1.0, 4.0]
+
+    def unstable(u, gamma):
+        """Do nothing to the data at the weakest gamma, and turn any change of them around."""
+        return 2 * y - u if gamma < 0.1 else wt.denoisers.tikhonov(u, gamma)
+
+    with pytest.warns(UserWarning, match="gamma=0.01 is least"):
+        found = wt.sweep(unstable, y, gammas=gammas, rho=[0.5, 1.0], draws=1)
+    with pytest.warns(UserWarning, match="gamma=0.01 is least"):
+        chosen = wt.select(unstable, y, gammas=gammas, criterion="bound", rho=1.0)
+    assert found.gamma[0].tolist() == pytest.approx([0.01, 1.0])
+    assert found.bound[0, 0].isinf().tolist() == [False, True]
+    assert chosen.gamma.item() == 1
+    assert "refuted" in codes(found)
+    assert "model_failed" not in codes(found)

@@ -41,11 +41,24 @@ class Curve:
     noise_var: float
     settings: list[Setting] = field(default_factory=list)
     scores: list[float] = field(default_factory=list)
+    refuted: list[Setting] = field(default_factory=list)  # these have infinite scores too
 
     def add(self, setting: Setting, score: float) -> None:
         """Record one candidate."""
         self.settings.append(setting)
         self.scores.append(score if math.isfinite(score) else math.inf)
+
+    def refute(self, errors: list[float]) -> None:
+        """Strike out each winner that rough `errors` show to be twice as bad as another candidate.
+
+        Only a score below its own rough error is struck: one above may just be cautious.
+        """
+        usable = [e for e, score in zip(errors, self.scores, strict=True) if score < math.inf]
+        for at in sorted(range(len(errors)), key=self.scores.__getitem__)[: len(usable)]:
+            if not errors[at] > max(2 * min(usable), self.scores[at]):
+                return
+            self.scores[at] = math.inf
+            self.refuted.append(self.settings[at])
 
     def is_flat(self) -> bool:
         """Tell whether the candidates that worked all score alike."""
@@ -72,7 +85,9 @@ class Curve:
         failed = [
             s for s, score in zip(self.settings, self.scores, strict=True) if score == math.inf
         ]
-        if failed:
+        if self.refuted:
+            notes.append(Finding.REFUTED.notice(setting=describe(self.refuted[0])))
+        if failed := [setting for setting in failed if setting not in self.refuted]:
             notes.append(Finding.MODEL_FAILED.notice(setting=describe(failed[0])))
         if self.is_flat():
             return (*notes, Finding.FLAT_CURVE.notice())

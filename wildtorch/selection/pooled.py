@@ -27,11 +27,11 @@ def pooled_gamma(
     """
     problem = pose(y, options, None, shielded=True)
     with black_box(model, y, ways=ways_of(problem)) as box:
-        bounds = None if rho is None else Rule.piloted(box, problem, None, None).scorer(rho)
+        rule = None if rho is None else Rule.piloted(box, problem, None, None)
 
         def score(_: list[int], settings: list[Setting]) -> list[float]:
-            if bounds is not None:
-                return [fmean(bounds(list(range(len(y))), settings * len(y)))]
+            if rule and rho:
+                return [fmean(rule.scores(list(range(len(y))), settings * len(y), rho)[0])]
             return [score_of(respond(box, problem, settings * len(y)), problem).mean().item()]
 
         (curve,) = trace(score, [problem.noise.mean_square.mean().item()], None)

@@ -1,6 +1,7 @@
 """The paper's rule: the wild bound on the MSE, with one pilot and the same signs for all."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -12,7 +13,7 @@ from wildtorch.noise.pictures import is_image
 from wildtorch.noise.pilot import pilot_residual
 from wildtorch.risk.problem import Problem
 from wildtorch.selection.choose import choose
-from wildtorch.selection.scoring import Scorer
+from wildtorch.selection.curves import Curve, trace
 from wildtorch.tensors import mean
 from wildtorch.transfer import picker, sent
 from wildtorch.wild.refit import wild_refits
@@ -24,8 +25,8 @@ RHO = 1.15
 class Rule:
     """Bounds ``|y - f|^2 + 2 Opt - |w|^2`` from refits of the pilot's residual."""
 
-    def __init__(self, box: BlackBox, problem: Problem, pilot: Tensor) -> None:
-        self._box, self.problem = box, problem
+    def __init__(self, box: BlackBox, problem: Problem, pilot: Tensor, checked: bool) -> None:
+        self._box, self.problem, self._checked = box, problem, checked
         self._residual = problem.noise.where_counted(problem.y - pilot)
         draws = torch.arange(problem.draws, device=pilot.device)
         self._keys = subkeys(subkeys(problem.keys, 0), draws)  # those of `refit`'s first item
@@ -44,6 +45,7 @@ class Rule:
         No single gamma suits uneven noise: its fit would leave detail in the residual where the
         noise is weak, and noise in the pilot where it is strong.
         """
+        checked = pilot is None and problem.noise.pilot_error is not None
         pilot = problem.noise.pilot if pilot is None else pilot
         if pilot is None and is_image(problem.y) and box.physics is None:
             pilot = problem.y - pilot_residual(problem.y)
@@ -51,7 +53,7 @@ class Rule:
         if pilot is None:
             problem, _, response = choose(box, problem, candidates)
             pilot = response.fit
-        return cls(box, problem, pilot.detach().to(problem.y))
+        return cls(box, problem, pilot.detach().to(problem.y), checked)
 
     @property
     def findings(self) -> Findings:
@@ -71,17 +73,45 @@ class Rule:
             self._signs, items=items, settings=settings,
         )  # fmt: skip
         misfit = (y - fit).square_() if counted is None else (y - fit).square_() * pick(counted)
-        return (mean(misfit) - pick(problem.noise.mean_square)).unsqueeze(1) + 2 * optimism.mean(2)
+        bounds = (mean(misfit) - pick(problem.noise.mean_square)).unsqueeze(1) + 2 * optimism.mean(
+            2
+        )
+        return torch.cat([bounds, self._rough_error(fit, pick).unsqueeze(1)], 1)
 
-    def bounds(self, items: Sequence[int], settings: Sequence[Setting], rho: Tensor) -> Tensor:
-        """Bound each item at its setting and every `rho`, as a mean over draws: (rows, R)."""
+    def _rough_error(self, fit: Tensor, pick: Callable[[Tensor], Tensor]) -> Tensor:
+        """Return the pilot form of the risk, or 0 unless the pilot is the network's."""
+        noise = self.problem.noise
+        if not self._checked or noise.pilot is None or noise.pilot_error is None:
+            return fit.new_zeros(len(fit))
+        gap = (fit - pick(noise.pilot)).square_()
+        gap = gap if noise.counted is None else gap * pick(noise.counted)
+        return mean(gap) + mean(pick(noise.pilot_error))
+
+    def table(self, items: Sequence[int], settings: Sequence[Setting], rho: Tensor) -> Tensor:
+        """Return (rows, R + 1): the bound at every `rho`, as a mean over draws, and a rough error.
+
+        That is for `Curve.refute`: a model that is unstable on the refits can have any bound.
+        """
         size = self._box.chunk(self.problem.y)
         rows = (slice(start, start + size) for start in range(0, len(items), size))
         return torch.cat([self._chunk(items[now], settings[now], rho) for now in rows])
 
-    def scorer(self, rho: float) -> Scorer:
-        """Score by the bound at one scale."""
+    def scores(self, items: list[int], settings: list[Setting], rho: float) -> list[list[float]]:
+        """Read the bounds at one scale, and the rough errors."""
         scale = sent([rho], self._residual.device, self._residual.dtype)
-        return lambda items, settings: self._box.reading(
-            lambda: (None, self.bounds(items, settings, scale).squeeze(1))
-        )[1]
+        _, found = self._box.reading(lambda: (None, self.table(items, settings, scale).flatten()))
+        return [found[::2], found[1::2]]
+
+    def curves(self, rho: float, candidates: list[Setting] | None) -> list[Curve]:
+        """Trace each item's bound at one scale."""
+        rough: dict[tuple[int, str], float] = {}
+
+        def score(items: list[int], settings: list[Setting]) -> list[float]:
+            bounds, errors = self.scores(items, settings, rho)
+            rough.update(zip(zip(items, map(repr, settings), strict=True), errors, strict=True))
+            return bounds
+
+        curves = trace(score, self.problem.noise.mean_square.tolist(), candidates)
+        for item, curve in enumerate(curves if rho >= 1 else ()):
+            curve.refute([rough.get((item, repr(s)), math.inf) for s in curve.settings])
+        return curves

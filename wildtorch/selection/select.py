@@ -21,7 +21,7 @@ from wildtorch.risk.risk import Risk
 from wildtorch.risk.step import Response, respond
 from wildtorch.risk.unchanged import replaced
 from wildtorch.selection.choose import choose
-from wildtorch.selection.curves import Curve, Gammas, candidates_of, trace
+from wildtorch.selection.curves import Curve, Gammas, candidates_of
 from wildtorch.selection.local import vary_gamma
 from wildtorch.selection.rule import RHO, Rule
 from wildtorch.selection.selection import Selection
@@ -34,7 +34,7 @@ _BLEND_ALLOWANCE = 0.15  # of the MSE: the estimate takes the blending weights a
 
 def _with_fixed_rho(risk: Risk, rule: Rule, best: list[Setting], rho: float) -> Risk:
     scale = risk.mse.new_full((1,), rho)
-    bound = rule.bounds(range(len(best)), best, scale).squeeze(1) / rule.problem.noise.share
+    bound = rule.table(range(len(best)), best, scale)[:, 0] / rule.problem.noise.share
     notes = ((Finding.FIXED_RHO.notice(),),) * len(best)
     return replace(
         risk, bound=bound.maximum(risk.mse), rho=scale.repeat(len(best)), item_warnings=notes
@@ -141,8 +141,7 @@ def select(
     ) as box:
         if by_bound:
             rule = Rule.piloted(box, problem, pilot, candidates)
-            problem, scorer = rule.problem, rule.scorer(RHO if rho is None else float(rho))
-            curves = trace(scorer, problem.noise.mean_square.tolist(), candidates)
+            problem, curves = rule.problem, rule.curves(float(rho or RHO), candidates)
             response = respond(box, problem, [curve.best for curve in curves])
             require_finite(response.optimism)
         else:

@@ -33,7 +33,7 @@ class Sweep:
     ----------
     bound
         (B, G, R): the wild bound on the MSE, averaged over the draws. It is infinite where the
-        model returned NaN, and can be negative where rho is too small.
+        model returned NaN or the pilot refutes it, and can be negative where rho is too small.
     gamma
         (B, R): the gamma of least bound at each scale.
     gammas, rho
@@ -66,11 +66,15 @@ class Sweep:
         return summary(self, "rho", "gamma", "bound", "warnings")
 
 
-def _curves(settings: list[Setting], noise_var: float, bounds: list[float]) -> list[Curve]:
-    """Split one item's bounds, listed gamma by gamma, into a curve for each scale."""
-    curves = [Curve(noise_var) for _ in range(len(bounds) // len(settings))]
-    for place, bound in enumerate(bounds):
-        curves[place % len(curves)].add(settings[place // len(curves)], bound)
+def _curves(settings: list[Setting], rhos: list[float], row: list[float]) -> list[Curve]:
+    """Make a curve for each scale from an item's noise energy and its `Rule.table`."""
+    noise_var, *table = row
+    width, curves = len(rhos) + 1, [Curve(noise_var) for _ in rhos]
+    for column, (rho, curve) in enumerate(zip(rhos, curves, strict=True)):
+        for setting, bound in zip(settings, table[column::width], strict=True):
+            curve.add(setting, bound)
+        if rho >= 1:  # below that, too low a bound is no fault of the model
+            curve.refute(table[width - 1 :: width])
     return curves
 
 
@@ -96,6 +100,10 @@ def sweep(
     With ``f = model(y, gamma)`` and ``w = signs * (y - pilot)``, the bound is
     ``|y - f|^2 - noise_var + 2 <w, model(f + rho w, gamma) - f>``. All gammas, scales and items
     share the signs, and all refits are stacked into as few calls as memory and the model allow.
+
+    A model that is unstable on its refits can have any bound. So with the default pilot and a rho
+    of 1 or more, a winner is struck out, with a warning, if the pilot shows it to be twice as bad
+    as another candidate, and worse than its bound.
 
     Parameters
     ----------
@@ -142,14 +150,15 @@ def sweep(
     ) as box:
         rule = Rule.piloted(box, problem, pilot, settings)
         each = [setting for setting in settings for _ in range(len(y))]
-        found = rule.bounds([*range(len(y))] * len(settings), each, scales)
+        found = rule.table([*range(len(y))] * len(settings), each, scales)
 
     noise = rule.problem.noise
-    bound = found.view(len(settings), len(y), -1).transpose(0, 1) / noise.share.view(-1, 1, 1)
-    bound = bound.nan_to_num(torch.inf, torch.inf, torch.inf).contiguous()
+    table = found.view(len(settings), len(y), -1).transpose(0, 1) / noise.share.view(-1, 1, 1)
     noise_var = noise.mean_square / noise.share
-    notices, rows = read_with({**noise.findings, **rule.findings}, noise_var, bound)
-    curves = [_curves(settings, row[0], row[1:]) for row in rows]
+    notices, rows = read_with({**noise.findings, **rule.findings}, noise_var, table)
+    curves = [_curves(settings, rhos, row) for row in rows]
+    scores = [[curve.scores for curve in own] for own in curves]
+    bound = sent(scores, y.device, table.dtype).transpose(1, 2).contiguous()
     best = [[named(curve.best)["gamma"] for curve in own] for own in curves]
     notes = tuple(tuple(dict.fromkeys(n for c in own for n in c.notices())) for own in curves)
     for note in flattened(notes):
