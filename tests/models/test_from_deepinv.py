@@ -113,3 +113,6 @@ def test_weights_are_never_left_random(tmp_path):
     torch.save({"weight": torch.ones(1)}, tmp_path / "other.pth")
     with pytest.raises(ValueError, match="do not fit"):
         wt.load_model(f"deepinv:DnCNN:{tmp_path / 'other.pth'}")
+    torch.save(deepinv.models.GSDRUNet(nc=(4, 4, 4, 4)).state_dict(), tmp_path / "gs.pth")
+    with pytest.raises(ValueError, match="GSDRUNet's"):
+        wt.load_model(f"deepinv:DRUNet:{tmp_path / 'gs.pth'}")

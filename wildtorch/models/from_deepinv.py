@@ -118,6 +118,8 @@ def from_deepinv(name: str, checkpoint: Checkpoint | None, channels: int) -> nn.
     build = _constructor(name)
     if checkpoint and name == "GSDRUNet":
         return gradient_step(checkpoint, channels, as_deepinv=True)
+    if checkpoint and name == "DRUNet" and checkpoint.under("student_grad."):
+        raise ValueError(f"{checkpoint.path}: these weights are a GSDRUNet's, not a DRUNet's")
     accepted = inspect.signature(build).parameters
     counts = [key for key in CHANNEL_ARGUMENTS if key in accepted and name != "RAM"]
     own = 3 if channels == 3 or (name in _COLOUR_ON_THE_HUB and not checkpoint) else 1
