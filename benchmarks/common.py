@@ -90,10 +90,10 @@ def remembering(model: Denoiser) -> Denoiser:
     """Reuse the output of a call that was made before; rivals and oracles repeat many."""
     outputs: dict[tuple[Any, ...], Tensor] = {}
 
-    def call(y: Tensor, *gamma: float) -> Tensor:
-        key = (hash(y.numpy().tobytes()), y.shape, *(f"{g:.6g}" for g in gamma))
+    def call(y: Tensor, gamma: float) -> Tensor:
+        key = (hash(y.numpy().tobytes()), y.shape, f"{gamma:.6g}")
         if key not in outputs:
-            outputs[key] = model(y, *gamma)
+            outputs[key] = model(y, gamma)
         return outputs[key].clone()
 
     return call
