@@ -34,9 +34,9 @@ def main() -> None:
     sure, identity = deepinv.loss.SureGaussianLoss(SIGMA), deepinv.physics.Denoising()
     losses: dict[str, Loss] = {
         "supervised": lambda net, y, x, _: (net(y) - x).square().mean(),
-        "wild loss, noise read from each crop": lambda net, y, _x, _level: wt.wild_loss(net, y),
-        "wild loss, noise read from whole pictures": lambda net, y, _, level: wt.wild_loss(
-            net, y, sigma=level, correlated=False
+        "wild loss": lambda net, y, _x, _level: wt.wild_loss(net, y),
+        "wild loss with no pilot, noise read from whole pictures": lambda net, y, _, level: (
+            wt.wild_loss(net, y, sigma=level, correlated=False)
         ),
         "SURE, true mean sigma": lambda net, y, _x, _level: sure(y, net(y), identity, net).mean(),
     }
