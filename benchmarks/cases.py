@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from common import TUNING, centre, denoiser, dncnn, paper_rule, remembering, sample_picture
 from pairs import SETS, is_tuning, listed, read_pair, set_of
+from torch import Tensor
 from torch.nn import functional as F
 
 import wildtorch as wt
@@ -16,6 +17,7 @@ from wildtorch.trials.pair import Pair
 from wildtorch.trials.trial import trial
 
 FAMILIES = ("gaussian", "student-6", "student-3", "band", "poisson", "clipped", "correlated")
+TWIN_FAMILIES = (*FAMILIES, "ramp", "camera", "scanner", "stripes", "mri")
 DENOISERS = ("pretrained", "tv", "ffdnet", "wavelet", "pnp")
 NETWORKS = ("pretrained", "ffdnet", "pnp")
 CONFIDENCES = (0.8, 0.95, 0.99)
@@ -26,7 +28,8 @@ TYPICAL = {"pretrained": 1.0, "pnp": 1.0, "ffdnet": 1.0, "tv": 0.75, "wavelet": 
 _FIXED_STRENGTHS = (10, 30)  # of 255, for comparisons on real pairs
 
 
-SUITES = ("real", "real-compare", "select", "other", "local", "compare", "set12")
+WITH_FRAMES = ("twin", "frames")  # the second also has motion, half a pixel and means
+SUITES = ("real", "real-compare", "select", "other", "local", "compare", "set12", *WITH_FRAMES)
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,7 @@ def plan(data: Path | None, *, quick: bool, tuning: bool, full: bool) -> list[Ca
             Case("select", "astronaut", "gaussian", 25, "pretrained", 48, True),
             Case("local", "camera", "band", 25, "tv", 96),
             Case("compare", "coins", "student-6", 25, "all", 48),
+            Case("frames", "camera", "stripes", 25, "tv", 64),
         ]
 
     def files(pattern: str) -> list[str]:
@@ -79,6 +83,11 @@ def plan(data: Path | None, *, quick: bool, tuning: bool, full: bool) -> list[Ca
         enumerate(files("test/other/*.png")), NETWORKS[:2]
     ):
         cases.append(Case("other", picture, "gaussian", LEVELS[(i + i // 3) % 3], model))
+    for (i, picture), (j, noise) in itertools.product(
+        enumerate(pictures), enumerate(TWIN_FAMILIES)
+    ):
+        suite, model = WITH_FRAMES[full or (i // 3 + j) % 3 == 0], DENOISERS[(i + j // 3) % 4]
+        cases.append(Case(suite, picture, noise, LEVELS[(i + j) % 3], model))
     return cases + (_real_cases(data, full) if data and not tuning else [])
 
 
@@ -93,18 +102,20 @@ def _real_cases(data: Path, full: bool) -> list[Case]:
     return cases
 
 
-def pair_of(case: Case, data: Path | None) -> Pair:
+def clean_of(case: Case, data: Path | None) -> Tensor:
     if "/" not in case.picture or data is None:
-        clean = sample_picture(case.picture, case.side)
-    elif case.noise == "real":
+        return sample_picture(case.picture, case.side)
+    return centre(wt.read_image(data / case.picture), case.side)
+
+
+def pair_of(case: Case, data: Path | None) -> Pair:
+    if case.noise == "real" and data is not None:
         return read_pair(data, case.picture, case.side)
-    else:
-        clean = centre(wt.read_image(data / case.picture), case.side)
     generator = seeded(case.picture, case.noise, case.level)
-    return Pair.simulated(clean, case.noise, case.level / 255, generator)
+    return Pair.simulated(clean_of(case, data), case.noise, case.level / 255, generator)
 
 
-def _judged(risk: wt.Risk, pair: Pair) -> dict[str, Any]:
+def judged(risk: wt.Risk, pair: Pair) -> dict[str, Any]:
     maps = (risk.error_map, (risk.denoised - pair.reference).square())
     coarse = torch.stack([F.avg_pool2d(m.mean(1), 8).flatten() for m in maps])
     return {
@@ -121,7 +132,7 @@ def _select(case: Case, pair: Pair) -> dict[str, Any]:
     found = trial(model, pair, seeded(case))
     assert found.selection and found.oracle_gamma
     gamma, best = found.selection.gamma.item(), found.oracle_gamma
-    result = _judged(found.risk, pair) | {"gamma": gamma, "tried": len(found.selection.tried[0])}
+    result = judged(found.risk, pair) | {"gamma": gamma, "tried": len(found.selection.tried[0])}
 
     def error(g: float) -> float:
         return pair.error(model(y, g))
@@ -138,9 +149,7 @@ def _select(case: Case, pair: Pair) -> dict[str, Any]:
     if case.suite == "real" and case.denoiser == "pretrained":
         result |= {"noisy": pair.error(y), "blind": pair.error(wt.load_model("blind")(y))}
     if case.suite == "local":
-        result["local"] = _judged(
-            wt.select(model, y, local=True, generator=seeded(case)).risk, pair
-        )
+        result["local"] = judged(wt.select(model, y, local=True, generator=seeded(case)).risk, pair)
     if case.rivals and case.noise != "real":
         result["others"] = {
             f"paper, rho {rho}": {"true": error(paper_rule(model, y, rho, best)), "mse": None}
@@ -169,7 +178,7 @@ def _compare(case: Case, pair: Pair, data: Path | None) -> dict[str, Any]:
     comparison = wt.compare(models, pair.y, generator=seeded(case))
     return {
         "pick": comparison.best[0],
-        "models": {name: _judged(risk, pair) for name, risk in comparison.risks.items()},
+        "models": {name: judged(risk, pair) for name, risk in comparison.risks.items()},
     }
 
 

@@ -55,7 +55,7 @@ def main() -> None:
     signs, metric = seeded("signs"), WildMetric()
     losses: dict[str, Loss] = {
         "supervised": lambda net, y, x, _: (net(y) - x).square().mean(),
-        "wild loss": lambda net, y, *_: wt.wild_loss(net, y, generator=signs),
+        "wild loss": lambda net, y, _x, _sigma: wt.wild_loss(net, y, generator=signs),
         "SURE, true sigma": sure,
     }
 

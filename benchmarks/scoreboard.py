@@ -9,10 +9,11 @@ from dataclasses import replace
 from functools import partial
 
 import rivals
-from cases import SUITES, measure, plan
+import twins
+from cases import SUITES, WITH_FRAMES, measure, plan
 from common import data_folder, options, publish
 from resume import run_all
-from tables import report
+from tables import report, twin_report
 
 
 def main() -> None:
@@ -30,6 +31,8 @@ def main() -> None:
     cases = [case for case in cases if not args.suite or case.suite in args.suite]
     if args.no_rivals:
         cases = [replace(case, rivals=False) for case in cases]
+    repeated = [case for case in cases if case.suite in WITH_FRAMES]
+    cases = [case for case in cases if case.suite not in WITH_FRAMES]
     contested = [case for case in cases if case.rivals]
     theirs = run_all(
         partial(rivals.measure, data=data), contested, args.out / "rival-cases", args.workers
@@ -41,7 +44,12 @@ def main() -> None:
         record = records[cases.index(case)]
         record["others"] = record.get("others", {}) | others
         record["oracle"] = min(record["oracle"], *(r["true"] for r in record["others"].values()))
-    publish(args.out, "scoreboard", records, *report(records))
+    with_twins = run_all(
+        partial(twins.measure, data=data), repeated, args.out / "twin-cases", args.workers
+    )
+    text, figure = report(records)
+    text += twin_report(with_twins)
+    publish(args.out, "scoreboard", records + with_twins, text, figure)
 
 
 if __name__ == "__main__":

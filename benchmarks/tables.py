@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from cases import CONFIDENCES, DENOISERS, FAMILIES, SUITES
+from cases import CONFIDENCES, DENOISERS, FAMILIES, SUITES, TWIN_FAMILIES
 from common import decibels, markdown
 from matplotlib.figure import Figure
 from pairs import FLAWED, SETS, is_tuning, set_of
@@ -268,3 +268,52 @@ def report(stored: list[Record]) -> tuple[str, Figure]:
     return "\n".join(f"### {title}\n\n{table}" for title, table in sections.items()), _figure(
         families
     )
+
+
+def _beside_umse(groups: Groups) -> str:
+    def figures(group: list[Record], condition: str) -> list[object]:
+        own = [r["conditions"][condition] for r in group]
+        found: list[object] = [
+            _stat(np.mean, list(map(_regret, own))),
+            _stat(np.median, list(map(_psnr_error, own))),
+        ]
+        if condition == "uMSE":
+            return found
+        covers = _share([r["bound"] >= r["true"] for r in own])
+        return [*found, covers, _stat(np.median, [r["bound"] / r["true"] for r in own])]
+
+    columns = ["regret", "PSNR error", "covers", "bound / truth"]
+    header = ["", *columns, f"drift: {columns[0]}", *columns[1:], f"uMSE: {columns[0]}", columns[1]]
+    rows = [
+        [name, *(x for condition in ("still", "drift", "uMSE") for x in figures(group, condition))]
+        for name, group in groups.items()
+    ]
+    return markdown(header, rows)
+
+
+def twin_report(records: list[Record]) -> str:
+    """Return the tables of the cases with further frames."""
+    if not records:
+        return ""
+    groups = {
+        name: group
+        for name in TWIN_FAMILIES
+        if (group := [r for r in records if r["case"]["noise"] == name])
+    }
+    thorough = [r["conditions"] for r in records if r["case"]["suite"] == "frames"]
+    conditions = {
+        name: [own[name] for own in thorough]
+        for name in (thorough[0] if thorough else ())
+        if name != "uMSE"
+    }
+    gains = [
+        [name, _stat(np.mean, [decibels(a["true"] / b["true"]) for a, b in pairs])]
+        for name, group in conditions.items()
+        if name.startswith("mean") and (pairs := list(zip(conditions["still"], group, strict=True)))
+    ]
+    sections = {
+        "A second frame": _beside_umse(groups | {"**all**": records}),
+        "Frames, by condition": _accuracy(conditions),
+        "The gain of a mean over one frame": markdown(["", "gain"], gains),
+    }
+    return "".join(f"\n### {title}\n\n{table}" for title, table in sections.items())

@@ -10,6 +10,7 @@ from skimage import data
 from torch.nn import functional as F
 
 import wildtorch as wt
+from wildtorch.trials.noises import NOISES
 
 # The noises whose mean is the clean picture at any brightness, and which keep its sharpness.
 LAWS = [name for name in wt.simulate.__all__ if name not in ("camera", "mri")]
@@ -28,6 +29,11 @@ def picture(side=128, colour=False):
 def noisy(side=64, sigma=0.1, colour=False, count=1):
     x = picture(side, colour).repeat(count, 1, 1, 1)
     return wt.simulate.gaussian(x, sigma, generator=seed(1)), x
+
+
+def shots(x, noise="gaussian", sigma=0.1, count=2):
+    generator = seed(2)
+    return [NOISES[noise](x, sigma, generator=generator) for _ in range(count)]
 
 
 def mse(a, b):

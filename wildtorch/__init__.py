@@ -11,6 +11,7 @@ from wildtorch.risk.loss import wild_loss
 from wildtorch.risk.risk import Risk
 from wildtorch.selection.compare import Comparison, compare
 from wildtorch.selection.evaluate import Evaluation, evaluate
+from wildtorch.selection.score import score
 from wildtorch.selection.select import select
 from wildtorch.selection.selection import Selection
 from wildtorch.selection.sweep import Sweep, sweep
@@ -39,6 +40,7 @@ __all__ = [
     "pretrained",
     "read_image",
     "refit",
+    "score",
     "select",
     "simulate",
     "sweep",

@@ -56,20 +56,28 @@ def check_data(y: Tensor, name: str = "y") -> Tensor:
     return data
 
 
-def check_without_waiting(largest: Tensor, sigma: Tensor | None) -> None:
-    """Refuse NaN, by each item's `largest` magnitude, and a bad sigma where looking is free."""
-    if not largest.is_cpu or torch.compiler.is_compiling():
-        return
-    checks = [
-        (largest.amax() < math.inf, "y holds NaN or infinite values; fill or crop them first")
-    ]
-    if sigma is not None:
-        checks.append((((sigma >= 0) & (sigma < math.inf)).all(), _BAD_SIGMA))
-    for holds, message in checks:
+def _is_free(x: Tensor) -> bool:
+    return x.is_cpu and not torch.compiler.is_compiling()
+
+
+def require_without_waiting(holds: Tensor, message: str) -> None:
+    """Raise an error unless one flag holds, but only where looking at it is free."""
+    if _is_free(holds):
         try:
             torch._assert_async(holds)
         except RuntimeError:
             raise ValueError(message) from None
+
+
+def check_without_waiting(largest: Tensor, sigma: Tensor | None) -> None:
+    """Refuse NaN, by each item's `largest` magnitude, and a bad sigma where looking is free."""
+    if not _is_free(largest):
+        return
+    require_without_waiting(
+        largest.amax() < math.inf, "y holds NaN or infinite values; fill or crop them first"
+    )
+    if sigma is not None:
+        require_without_waiting(((sigma >= 0) & (sigma < math.inf)).all(), _BAD_SIGMA)
 
 
 def split_masked(y: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor | None]:

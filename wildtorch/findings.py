@@ -85,6 +85,20 @@ class Finding(Enum):
         "random"
     )
 
+    MOVED = "{share} of the picture moved between the frames, and is left out of the figures"
+    SUB_PIXEL = (
+        "the frames are a fraction of a pixel apart, which cannot be undone without filtering "
+        "their noise; the MSE may read too high, and the bound is widened"
+    )
+    NOTHING_SHARED = (
+        "the frames have no detail in common, so all of it counts as noise; check that they show "
+        "the same scene"
+    )
+    USES_TWIN = (
+        "the output seems to have been made from the twin too; if so, its figures are far too "
+        "good: judge it by a third frame"
+    )
+
     UNCHANGED = "the model does not improve on the input, which comes back unchanged"
     FIXED_RHO = "the bound is the paper's at the given rho, so it has no stated confidence"
     NOT_INDEPENDENT = (

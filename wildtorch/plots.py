@@ -33,6 +33,17 @@ class Choice(Protocol):
     def tried(self) -> Sequence[Sequence[Mapping[str, float]]]: ...
 
 
+class Single(Protocol):
+    """What a single frame would have said, where there are more."""
+
+    @property
+    def risk(self) -> Risk: ...
+    @property
+    def selection(self) -> Choice | None: ...
+    @property
+    def checked(self) -> float: ...
+
+
 class Risks(Protocol):
     """The estimated and the true MSE against gamma."""
 
@@ -135,6 +146,15 @@ def _pixels(image: Tensor, whole: bool) -> np.ndarray:
     return array.transpose(1, 2, 0) if len(array) == 3 and not whole else array.mean(0)
 
 
+def _draw_single(ax: Axes, selection: Choice, unit: float) -> None:
+    tried = sorted((own["gamma"], unit * own["score"]) for own in selection.tried[0])
+    points = [point for point in tried if math.isfinite(point[1])]
+    ax.plot(*zip(*points, strict=True), ".--", color="0.5", label="single frame")
+    ax.plot(
+        selection.gamma.item(), unit * selection.risk.mse.item(), "*", color="0.5", markersize=10
+    )
+
+
 def report_figure(
     y: Tensor,
     risk: Risk,
@@ -143,6 +163,7 @@ def report_figure(
     title: str,
     scale: float = 1.0,
     truth: tuple[Sequence[float], Sequence[float]] | None = None,
+    single: Single | None = None,
 ) -> Figure:
     """Draw the first item: noisy, denoised, error map and risk curve; `scale` gives the units."""
     maps = {"estimated error (RMS)": (scale * _pixels(risk.error_map[0], True) ** 0.5, "magma")}
@@ -168,8 +189,17 @@ def report_figure(
         ax = next(axes)
         if truth is not None:
             ax.plot(truth[0], [scale**2 * v for v in truth[1]], color="0.6", label="true MSE")
+        if single is not None and single.selection is not None:
+            _draw_single(ax, single.selection, scale**2)
         draw_curve(ax, selection, 0, scale**2)
         ax.set_title("risk curve", fontsize=11)
+    if single is not None:
+        said, least = single.risk.psnr.item(), 1e-38
+        checked = said + 10 * math.log10(
+            max(single.risk.mse.item(), least) / max(single.checked, least)
+        )
+        title += f"\nthe single-frame estimate says {said:.2f} dB of its own choice, "
+        title += f"which the frames put at {checked:.2f} dB"
     figure.suptitle(title, parse_math=False)
     return figure
 
@@ -184,13 +214,14 @@ def ranking_figure(means: Mapping[str, Mapping[str, float]]) -> Figure:
     for key, marker, label in (
         ("psnr", "oC0", "estimate"),
         ("bound_psnr", "|C0", "bound"),
+        ("single_psnr", "+C7", "single frame"),
         ("true_psnr", "xC3", "truth"),
     ):
         if all(key in m for m in means.values()):
             ax.plot([m[key] for m in means.values()], places, marker, markersize=8, label=label)
     ax.set_yticks(places, list(means), parse_math=False)
     ax.set(xlabel="mean PSNR (dB)", ylim=(len(means) - 0.5, -0.5))
-    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    figure.legend(loc="outside upper center", ncols=4, frameon=False)
     return figure
 
 

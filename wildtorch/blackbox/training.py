@@ -1,4 +1,4 @@
-"""Two differentiable calls of a model that is being trained."""
+"""Differentiable calls of a model that is being trained."""
 
 from collections.abc import Callable
 from typing import Any
@@ -64,6 +64,13 @@ def _is_counter(x: Tensor) -> bool:
     return x.ndim == 0 and x.dtype == torch.long
 
 
+def call_once(model: Model, y: Tensor, physics: Any, output: Tensor | None = None) -> Tensor:
+    """Predict `y` by the model in its own mode, or from the `output` of such a call."""
+    if output is None:
+        output = model(y.clone()) if physics is None else model(y.clone(), physics)
+    return check_output(output if physics is None else physics.A(output), y.shape)
+
+
 def call_pair(
     model: Model, y: Tensor, moved: Tensor, physics: Any, output: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
@@ -73,11 +80,8 @@ def call_pair(
     caller who has made that call gives its `output`, which saves a pass unless the model is random.
     """
 
-    def predicted(out: Tensor) -> Tensor:
-        return check_output(out if physics is None else physics.A(out), y.shape)
-
     def call(x: Tensor) -> Tensor:
-        return predicted(model(x.clone()) if physics is None else model(x.clone(), physics))
+        return call_once(model, x, physics)
 
     if torch.compiler.is_compiling():
         tape = _Tape()
@@ -93,7 +97,7 @@ def call_pair(
 
     with on_device(y):
         # A model may use its output's memory again.
-        fit = (call(y) if output is None else predicted(output)).clone()
+        fit = call_once(model, y, physics, output).clone()
         second, drew = again(moved)
         if not drew:
             return fit, second

@@ -8,16 +8,18 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from wildtorch.blackbox.call import Model
 from wildtorch.blackbox.traits import has_strength
-from wildtorch.cli.parts import Part, Pixels, parts_of, pixels_of, whole
+from wildtorch.cli.parts import Part, parts_of, whole
 from wildtorch.cli.ranks import pick_device
+from wildtorch.cli.repeats import Repeats
+from wildtorch.cli.view import View, view_of
 from wildtorch.findings import Finding, Notice
 from wildtorch.io.axes import ImageError
 from wildtorch.io.picture import Sheet
-from wildtorch.io.units import Units, by_data, nominal, peak_of
+from wildtorch.io.units import Units, by_data, nominal
 from wildtorch.models.specs import is_users_code, load_model
 from wildtorch.noise.pictures import LEAST_SIDE
 from wildtorch.risk.estimate import estimate
@@ -41,25 +43,30 @@ class Strength:
 
 
 @dataclass(frozen=True)
+class Single:
+    """What would have been said without the further frames."""
+
+    risk: Risk
+    selection: Selection | None
+    checked: float  # the MSE of that output, by the frames
+
+
+@dataclass(frozen=True)
 class Judged:
     """A part as the model saw it, and the outcome."""
 
-    part: Part
-    pixels: Pixels
-    y: Tensor
-    units: Units
-    peak: float  # in stored values
-    options: dict[str, Any]
+    view: View
     risk: Risk
     selection: Selection | None
     notices: tuple[Notice, ...]  # beyond those of the risk
+    single: Single | None = None
 
     def unless_worse(self, added: float = 0.0) -> "Judged":
         """Keep the input if the output is worse, once it has the further error `added`."""
-        spoiled = replace(self.risk, mse=self.risk.mse + added / self.units.scale**2)
-        generator = torch.Generator().manual_seed(0)
+        view, generator = self.view, torch.Generator().manual_seed(0)
+        spoiled = replace(self.risk, mse=self.risk.mse + added / view.units.scale**2)
         risk = unless_worse(
-            spoiled, lambda: estimate(lambda u: u, self.y, generator=generator, **self.options)
+            spoiled, lambda: estimate(lambda u: u, view.y, generator=generator, **view.options)
         )
         return self if risk is spoiled else replace(self, risk=risk)
 
@@ -105,36 +112,43 @@ class Judge:
         """Cut a page into parts. A user's own model gets it whole, as it may take nothing else."""
         return whole(sheet) if is_users_code(self.spec) else parts_of(page, sheet)
 
-    def options(self, units: Units, sheet: Sheet, counted: np.ndarray | None) -> dict[str, Any]:
-        """Return the library's options for values in `units`."""
-        sigma = self.args.sigma and self.args.sigma / abs(units.scale * sheet.calibration[0])
-        mask = None if counted is None else torch.from_numpy(counted).to(self.device)
-        return {"sigma": sigma, "correlated": self.args.correlated, "mask": mask}
+    def view(
+        self,
+        page: np.ndarray,
+        sheet: Sheet,
+        part: Part,
+        repeats: Repeats | None,
+        units: Units | None,
+    ) -> View:
+        """Scale a part of an (H, W, S) page for the model, unless its `units` are settled."""
+        # A model without a strength was trained at one noise level on the nominal scale.
+        own = by_data if has_strength(self.model(part.channels)) else nominal
+        scaling = own if units is None else lambda *_: units
+        return view_of(page, sheet, part, scaling, repeats, self.args, self.device)
+
+    def _single(self, model: Model, view: View, risk: Risk, choice: dict[str, Any]) -> Single:
+        seed, options = self.args.seed, view.options | {"twin": None}
+        said, selection = judge(model, view.y, seed, **choice, **options)
+        if selection is not None and not choice["gammas"]:
+            risk, _ = judge(model, view.y, seed, gammas=selection.gamma.tolist(), **view.options)
+        return Single(said, None if choice["gammas"] else selection, risk.mse.item())
 
     def __call__(
         self,
         page: np.ndarray,
         sheet: Sheet,
         part: Part,
-        *,
-        local: bool = False,
+        repeats: Repeats | None,
         strength: Strength | None = None,
     ) -> Judged:
-        """Judge a part of an (H, W, S) page."""
-        pixels, args = pixels_of(part.of(page), sheet.nodata), self.args
-        values, counted = pixels.values, pixels.counted
-        model = self.model(values.shape[2])
-        # A model without a strength was trained at one noise level on the nominal scale.
-        scaled = by_data if has_strength(model) else nominal
-        units = strength.units if strength else scaled(values, counted)
-        peak = args.peak / abs(sheet.calibration[0]) if args.peak else peak_of(values, counted)
-        y = units.to_tensor(values).nan_to_num_(0).to(self.device)
-        options = self.options(units, sheet, counted)
-        options |= {"confidence": args.confidence, "peak": peak / units.scale}
-        options |= {"sigma": 0.0, "correlated": False} if pixels.blank else {}
-        gammas = strength and [strength.gamma]
-        choice = {"local": local, "gammas": gammas, "criterion": args.criterion, "rho": args.rho}
-        risk, selection = judge(model, y, args.seed, **choice, **options)
+        """Judge a part of a page."""
+        view = self.view(page, sheet, part, repeats, strength.units if strength else None)
+        model, args, gammas = self.model(part.channels), self.args, strength and [strength.gamma]
+        choice = {"gammas": gammas, "criterion": args.criterion, "rho": args.rho}
+        risk, selection = judge(
+            model, view.y, args.seed, local=args.local, **choice, **view.options
+        )
         notices = strength.notices if strength else ()
-        notices += (Finding.EXTREME_PIXELS.notice(),) * pixels.extreme
-        return Judged(part, pixels, y, units, peak, options, risk, selection, notices)
+        notices += (Finding.EXTREME_PIXELS.notice(),) * view.pixels.extreme
+        single = self._single(model, view, risk, choice) if "twin" in view.options else None
+        return Judged(view, risk, selection, notices, single)

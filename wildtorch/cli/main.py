@@ -16,6 +16,7 @@ _MODEL_HELP = (
     "pretrained, blind, pnp, tv, tikhonov, ffdnet, a checkpoint file, deepinv:NAME[:WEIGHTS], "
     "file.py:Class:WEIGHTS or package.module:factory"
 )
+_TWIN_HELP = "a second frame of the same scene, or a folder of them"
 _NOISE_HELP = (
     "repeatable: gaussian, student, band, ramp, poisson, clipped, correlated, camera, scanner "
     "or mri"
@@ -61,11 +62,20 @@ def _parser() -> argparse.ArgumentParser:
     add("--trust-code", action="store_true", help="load a model file even if it runs code")
     add("--axes", type=_axes, help="a letter for each axis, as in TZCYX (default: the file's)")
 
-    files = argparse.ArgumentParser(add_help=False, parents=[judging])
+    measured = argparse.ArgumentParser(add_help=False, parents=[judging])
+    add = measured.add_argument
+    add("--peak", type=_positive, help="the value of white for the PSNR, in the file's units")
+
+    ranking = argparse.ArgumentParser(add_help=False)
+    add = ranking.add_argument
+    add("--csv", type=Path, metavar="FILE", help="also save every row as CSV")
+    add("--clean", type=Path, metavar="PATH", help="a reference file, or a folder of references")
+
+    files = argparse.ArgumentParser(add_help=False, parents=[measured])
     add = files.add_argument
     add("noisy", nargs="+", type=Path, metavar="NOISY", help="image files or folders")
     add("--sigma", type=_positive, help="the noise's standard deviation, in the file's units")
-    add("--peak", type=_positive, help="the value of white for the PSNR, in the file's units")
+    add("--twin", type=Path, metavar="PATH", help=_TWIN_HELP)
     add(
         "--correlated",
         action=argparse.BooleanOptionalAction,
@@ -75,7 +85,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="wildtorch", description="Judge and tune denoisers from the noisy image alone."
     )
-    parser.set_defaults(criterion="estimate", rho=None, local=False)
+    parser.set_defaults(criterion="estimate", rho=None, local=False, frames=False)
     parser.add_argument("--version", action="version", version=f"wildtorch {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
@@ -99,6 +109,9 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--model", default="pretrained", metavar="SPEC", help=f"{_MODEL_HELP} (default: pretrained)"
     )
+    add(
+        "--frames", action="store_true", help="denoise the mean of a stack's pages, or of the files"
+    )
     add("--float", dest="as_float", action="store_true", help="write float32, without rounding")
     add("--per-page", action="store_true", help="choose gamma for each page, not for each channel")
     add("--local", action="store_true", help="let gamma vary over the image")
@@ -111,13 +124,20 @@ def _parser() -> argparse.ArgumentParser:
     add("--rho", type=_positive, help="the wild noise scale of the paper's bound (default: 1.15)")
 
     add = commands.add_parser(
-        "evaluate", parents=[files], help="rank models on noisy images"
+        "evaluate", parents=[files, ranking], help="rank models on noisy images"
     ).add_argument
     add(
         "--model", action="append", required=True, metavar="SPEC", help=f"repeatable: {_MODEL_HELP}"
     )
-    add("--csv", type=Path, metavar="FILE", help="also save every row as CSV")
-    add("--clean", type=Path, metavar="PATH", help="a reference file, or a folder of references")
+
+    scoring = commands.add_parser(
+        "score", parents=[measured, ranking], help="rank any programs' outputs by a second frame"
+    )
+    scoring.set_defaults(sigma=None, correlated=None)
+    add = scoring.add_argument
+    add("denoised", nargs="+", type=Path, metavar="DENOISED", help="output files or folders")
+    add("--noisy", type=Path, required=True, metavar="PATH", help="what they were made from")
+    add("--twin", type=Path, required=True, metavar="PATH", help=_TWIN_HELP)
 
     add = commands.add_parser(
         "benchmark", parents=[judging], help="see how far to trust the estimate of a model"
@@ -137,6 +157,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = parser.parse_args(argv)
     if args.local and (args.rho or args.criterion == "bound"):
         parser.error("--local does not combine with --criterion bound or --rho")
+    given = [f"--{name}" for name in ("twin", "frames", "sigma") if getattr(args, name, None)]
+    if len(given) > 1:
+        parser.error(f"{given[0]} does not combine with {given[1]}")
     logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # a damaged file gets our one line
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")

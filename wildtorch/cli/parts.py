@@ -26,6 +26,11 @@ class Part:
     columns: slice
     copies: bool = False  # the bands are equal, so one stands for all
 
+    @property
+    def channels(self) -> int:
+        """Count the channels that a model gets."""
+        return 1 if self.copies else len(self.bands)
+
     def of(self, page: np.ndarray) -> np.ndarray:
         """Take this part's values, (H, W, C)."""
         bands, page = self.bands[:1] if self.copies else self.bands, page[self.rows, self.columns]
@@ -55,7 +60,8 @@ class Pixels:
         return int(self.counted.sum()) * self.values.shape[2]
 
 
-def _known(values: np.ndarray, nodata: float | None) -> np.ndarray | None:
+def known_pixels(values: np.ndarray, nodata: float | None) -> np.ndarray | None:
+    """Mark the pixels, (H, W), that hold data; None is all."""
     known = np.isfinite(values)
     if nodata is not None:
         with np.errstate(over="ignore"):
@@ -70,7 +76,7 @@ def _surveyed(values: np.ndarray, known: np.ndarray | None) -> Survey:
 
 def pixels_of(values: np.ndarray, nodata: float | None) -> Pixels:
     """Leave out NaN, the no-data value, areas without noise and extreme pixels."""
-    known = _known(values, nodata)
+    known = known_pixels(values, nodata)
     if known is not None and not known.any():
         return Pixels(np.zeros_like(values), None, blank=True, extreme=False)
     found = _surveyed(values, known)
@@ -89,7 +95,7 @@ def pixels_of(values: np.ndarray, nodata: float | None) -> Pixels:
 def _layout(values: np.ndarray, nodata: float | None) -> Layout:
     top = max(0, len(values) - _MOST_ROWS) // 2
     values = values[top : top + _MOST_ROWS]
-    known = _known(values, nodata)
+    known = known_pixels(values, nodata)
     if known is not None and not known.any():
         return Layout.JOINT if values.shape[2] == 1 else Layout.CHANNELS
     return next(iter(_surveyed(values, known).layouts), Layout.JOINT)

@@ -1,6 +1,7 @@
 """One scale and one gamma for all the pages of a channel, so that a stack does not flicker."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -8,6 +9,8 @@ import torch
 from wildtorch.blackbox.traits import has_strength
 from wildtorch.cli.judge import Judge, ModelError, Strength
 from wildtorch.cli.parts import Part, pixels_of
+from wildtorch.cli.repeats import Repeats, of_page
+from wildtorch.cli.view import noise_options
 from wildtorch.io.files import Opened
 from wildtorch.io.picture import Sheet
 from wildtorch.io.units import Units, by_data
@@ -41,31 +44,49 @@ def _window(counted: np.ndarray, turn: int, side: int | None) -> tuple[slice, sl
     return slice(top, top + side), slice(left, left + side)
 
 
+def _joined(twins: list[Any], window: tuple[slice, ...] = ()) -> Any:
+    """Make one `Aligned` or `Scatter` for a batch, from a window of each page's."""
+    joined: dict[str, Any] = {"drift": None, "notices": ()}
+    for name in vars(twins[0]).keys() - joined.keys():
+        own = (getattr(twin, name) for twin in twins)
+        joined[name] = torch.cat([x[..., *window] if x.ndim == 4 else x for x in own])
+    return replace(twins[0], **joined)
+
+
 def _pooled(
-    source: Opened, pages: list[int], part: Part, units: Units, judge: Judge, side: int | None
+    source: Opened,
+    repeats: Repeats | None,
+    pages: list[int],
+    part: Part,
+    units: Units,
+    judge: Judge,
+    side: int | None,
 ) -> Strength:
     """Search on windows of `side` from pages throughout the stack; None is whole pages."""
-    sheet, windows, masks = source.picture.sheets[pages[0]], [], []
+    sheet, windows, masks, twins = source.picture.sheets[pages[0]], [], [], []
     large = side is not None and max(sheet.shape[:2]) > 2 * side
     count = _SAMPLES if large else min(_SAMPLES, len(pages))
     for turn in range(count):
-        page = source.page(pages[(2 * turn + 1) * len(pages) // (2 * count)])
-        pixels = pixels_of(part.of(page), sheet.nodata)
-        counted = (
-            np.ones(pixels.values.shape[:2], bool) if pixels.counted is None else pixels.counted
-        )
+        index = pages[(2 * turn + 1) * len(pages) // (2 * count)]
+        view = judge.view(source.page(index), sheet, part, of_page(repeats, index), units)
+        counted = view.pixels.counted
+        counted = np.ones(view.y.shape[2:], bool) if counted is None else counted
         window = _window(counted, turn * _SAMPLES // count, side)
-        windows.append(units.to_tensor(pixels.values[window]))
+        windows.append(view.y[..., *window].clone())
         masks.append(counted[window][None].copy())
-    y, mask = torch.cat(windows).to(judge.device), np.stack(masks)
-    options = judge.options(units, sheet, None if mask.all() else mask)
+        twins += [_joined([view.options["twin"]], window)] if repeats else []
+    y, mask = torch.cat(windows), torch.from_numpy(np.stack(masks))
+    options = noise_options(judge.args, units, sheet)
+    options |= {"mask": None if mask.all() else mask, "twin": _joined(twins) if twins else None}
     generator = torch.Generator().manual_seed(judge.args.seed)
     rho = (judge.args.rho or RHO) if judge.args.criterion == "bound" else None
     found = pooled_gamma(judge.model(y.shape[1]), y, Options(generator=generator, **options), rho)
     return Strength(units, *found)
 
 
-def _strength(source: Opened, pages: list[int], part: Part, judge: Judge) -> Strength | None:
+def _strength(
+    source: Opened, repeats: Repeats | None, pages: list[int], part: Part, judge: Judge
+) -> Strength | None:
     picture, ranges = source.picture, {}
     for index in pages:
         pixels = pixels_of(part.of(source.page(index)), picture.sheets[index].nodata)
@@ -83,14 +104,14 @@ def _strength(source: Opened, pages: list[int], part: Part, judge: Judge) -> Str
     if unnamed and len(pages) <= _SAMPLES and units.scale > _UNLIKE * narrowest:
         return None
     try:
-        return _pooled(source, list(ranges), part, units, judge, _SIDE)
+        return _pooled(source, repeats, list(ranges), part, units, judge, _SIDE)
     except (ModelError, MemoryError):
         raise
     except Exception:  # a model bound to one size; any other fault shows again on whole pages
-        return _pooled(source, list(ranges), part, units, judge, None)
+        return _pooled(source, repeats, list(ranges), part, units, judge, None)
 
 
-def plans(source: Opened, judge: Judge) -> dict[Sheet, Plan]:
+def plans(source: Opened, repeats: Repeats | None, judge: Judge) -> dict[Sheet, Plan]:
     """Plan each channel that has several pages."""
     channels: dict[Sheet, list[int]] = {}
     for index, sheet in enumerate(source.picture.sheets):
@@ -102,7 +123,9 @@ def plans(source: Opened, judge: Judge) -> dict[Sheet, Plan]:
         # The page that falls into the most parts decides, since a blank one shows none.
         tried = pages[:: -(-len(pages) // _SAMPLES)]
         parts = max((judge.parts(source.page(index), sheet) for index in tried), key=_detail)
-        found[sheet] = Plan(parts, [_strength(source, pages, part, judge) for part in parts])
+        found[sheet] = Plan(
+            parts, [_strength(source, repeats, pages, part, judge) for part in parts]
+        )
     return found
 
 

@@ -1,4 +1,4 @@
-"""A metric and a loss for ``deepinv.Trainer``. Neither reads the clean image."""
+"""A metric and a loss for ``deepinv.Trainer``. Neither needs the clean image."""
 
 from typing import Any, Literal
 from weakref import WeakSet
@@ -15,14 +15,25 @@ from wildtorch.risk.repeatable import FixedNoise
 _unused: WeakSet["WildMetric"] = WeakSet()
 
 
+def _twin_of(x: Tensor | None, given: Tensor | None, in_x: bool) -> Tensor | None:
+    """Return the twin that a call names, or else the one in the place of the clean image."""
+    if given is None and in_x and not isinstance(x, Tensor):
+        raise TypeError("twin=True needs batches (twin, y), with the twin in the place of x")
+    return x if given is None and in_x else given
+
+
 class WildMetric(Metric):
     """The estimated ``"psnr"``, ``"mse"`` or ``"bound"`` of each prediction ``A x``.
 
-    The other options are those of `wildtorch.integrations.torchmetrics.WildMetric`.
+    The other options are those of `wildtorch.integrations.torchmetrics.WildMetric`. With
+    ``twin=True`` the data set's ``x`` is a second noisy frame, like ``y``; a direct call may also
+    pass one as ``twin=``.
 
     The Trainer logs a metric under the name of its class. So where metrics of several figures are
     made together, those of the MSE and the bound become ``WildMSE`` and ``WildBound``.
     """
+
+    twin = False  # for the pickles of earlier releases
 
     def __init__(
         self,
@@ -34,11 +45,13 @@ class WildMetric(Metric):
         peak: float = 1.0,
         cache_bytes: int = 2**30,
         reduction: str | None = None,
+        twin: bool = False,
     ) -> None:
         super().__init__(reduction=reduction)
         if figure not in ("psnr", "mse", "bound"):
             raise ValueError(f"figure must be 'psnr', 'mse' or 'bound', not {figure!r}")
         self.figure, self.lower_better = figure, figure != "psnr"
+        self.twin = twin
         options = Options(sigma, confidence, correlated=correlated, peak=peak)
         self._noise = FixedNoise(options, cache_bytes)
         _unused.add(self)
@@ -54,7 +67,8 @@ class WildMetric(Metric):
                 f"WildMetric refits the model, so it needs {', '.join(sorted(missing))}"
             )
         _unused.clear()
-        risk = self._noise.risk(kwargs["model"], kwargs["y"], kwargs["physics"])
+        twin = _twin_of(x, kwargs.get("twin"), self.twin)
+        risk = self._noise.risk(kwargs["model"], kwargs["y"], kwargs["physics"], twin)
         return getattr(risk, self.figure)
 
 
@@ -71,14 +85,19 @@ _WildMSE.__name__, _WildBound.__name__ = "WildMSE", "WildBound"
 
 
 class WildLoss(Loss):
-    """`wildtorch.wild_loss` as a deepinv loss."""
+    """`wildtorch.wild_loss` as a deepinv loss; `twin` is as in `WildMetric`."""
 
-    def __init__(self, *, sigma: Sigma = None, correlated: bool | None = None) -> None:
+    twin = False  # for the pickles of earlier releases
+
+    def __init__(
+        self, *, sigma: Sigma = None, correlated: bool | None = None, twin: bool = False
+    ) -> None:
         super().__init__()
-        self.sigma, self.correlated = sigma, correlated
+        self.sigma, self.correlated, self.twin = sigma, correlated, twin
 
     def forward(
         self, *, y: Tensor, physics: Any, model: Any, x_net: Tensor | None = None, **kwargs: Any
     ) -> Tensor:
         """Return the estimated MSE of the batch's predictions; `x_net` is the model's output."""
-        return loss_of(model, y, x_net, self.sigma, self.correlated, physics, None)
+        twin = _twin_of(kwargs.get("x"), kwargs.get("twin"), self.twin)
+        return loss_of(model, y, x_net, self.sigma, self.correlated, physics, None, twin)

@@ -75,9 +75,9 @@ class WildMetric(Metric):
         _check_version(state.get("format_version"))
         super().__setstate__(state)
 
-    def update(self, model: Model, y: Tensor) -> None:
-        """Score ``model(y)`` on a noisy batch."""
-        risk = self._noise.risk(model, y)
+    def update(self, model: Model, y: Tensor, twin: Tensor | None = None) -> None:
+        """Score ``model(y)`` on a noisy batch, by a second frame of each image if there is one."""
+        risk = self._noise.risk(model, y, twin=twin)
         found = torch.stack([getattr(risk, name).sum() for name in _FIGURES])
         self.sums = self.sums + found.to(self.sums)
         self.images = self.images + len(y)

@@ -169,4 +169,9 @@ def write_picture(
     with packed as stream:
         if kind == picture.format:
             return picture.rewrite(output, stream)
-        return _FORMATS[kind].picture.write(kind, picture, output, stream)
+        return write_anew(picture, kind, output, stream)
+
+
+def write_anew(picture: Picture, kind: str, output: Output, file: BinaryIO) -> list[str]:
+    """Do so with only those metadata that pass between formats."""
+    return _FORMATS[kind].picture.write(kind, picture, output, file)

@@ -14,7 +14,7 @@ from torch import Tensor
 from wildtorch import calibration
 from wildtorch.findings import Finding
 from wildtorch.noise.artefacts import artefacts
-from wildtorch.noise.clipping import clipped_share, clipping
+from wildtorch.noise.clipping import BIAS_DOUBT, HEAVILY_CLIPPED, clipped_share, clipping
 from wildtorch.noise.description import Noise
 from wildtorch.noise.independent import read_independent
 from wildtorch.noise.outliers import outliers_of
@@ -23,8 +23,6 @@ from wildtorch.noise.pilot import View
 from wildtorch.noise.spectrum import KNOTS
 from wildtorch.tensors import between, mean, over_channels, per_item, tiny
 
-_HEAVILY_CLIPPED = 0.08  # of the pixels
-_BIAS_DOUBT = 0.85  # of the squared bias of clipping
 _TAIL_SLACK = 10  # how many times less sure an optimism is where the variance is all tails
 
 
@@ -131,7 +129,7 @@ def blind_noise(y: Tensor, correlated: bool | None, *, copies: bool = True) -> N
         variance=variance,
         energy=energy,
         mean_square=mean_square,
-        doubt=doubt.hypot(_BIAS_DOUBT * means.clipping),
+        doubt=doubt.hypot(BIAS_DOUBT * means.clipping),
         slack=between(calibration.SLACK, correlation) * (1 + _TAIL_SLACK * tails),
         correlation=correlation,
         tails=tails,
@@ -139,7 +137,7 @@ def blind_noise(y: Tensor, correlated: bool | None, *, copies: bool = True) -> N
         clipped=means.clipped,
         anchored=share,
         error_share=mean(error) / mean_square.clamp(min=tiny(y)),
-        findings=findings | {Finding.CLIPPED: means.clipped > _HEAVILY_CLIPPED},
+        findings=findings | {Finding.CLIPPED: means.clipped > HEAVILY_CLIPPED},
         bias=bias,
         spectrum=spectrum.reshape(len(y), -1, len(KNOTS), len(KNOTS)),
         pilot=pilot,

@@ -11,7 +11,8 @@ from wildtorch.findings import Finding, Findings
 from wildtorch.tensors import mean, over_channels
 from wildtorch.transfer import picker
 
-MAPS = ("variance", "energy", "counted", "bias", "pilot", "pilot_error")
+MAPS = ("variance", "energy", "counted", "bias", "pilot", "pilot_error", "samples", "centre")
+MAPS += ("outliers",)
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,12 @@ class Noise:
     pilot: Tensor | None = None  # the network's own fit
     pilot_error: Tensor | None = None  # the map of its expected squared error
     core: int = 0  # the side of the tiles in which it was read
+
+    # Only further frames of the scene give these.
+    samples: Tensor | None = None  # true draws of w, side by side along the channels
+    leftover: Tensor | None = None  # (B,): the error that a sub-pixel shift may cause
+    outliers: Tensor | None = None  # of a mean: what single far values have added to it
+    centre: Tensor | None = None  # with a twin: a guess of the scene that favours neither frame
 
     @classmethod
     def of_variance(cls, variance: Tensor, relative_doubt: float | Tensor) -> "Noise":

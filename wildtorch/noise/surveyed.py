@@ -11,12 +11,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from wildtorch.findings import Finding
+from wildtorch.findings import Finding, Findings
 from wildtorch.noise.description import MAPS, Noise
 from wildtorch.survey.layout import Layout, Part
 from wildtorch.survey.survey import Survey, union
 from wildtorch.tensors import mean, tiny
-from wildtorch.transfer import take
+from wildtorch.transfer import sent, take
 
 View = Callable[[Tensor], Tensor]  # takes the same pixels from anything like the data
 Reader = Callable[[View, Sequence[int]], Noise]  # reads a view, whose rows are the items listed
@@ -72,6 +72,18 @@ def _silenced(noise: Noise, aside: Tensor, y: Tensor) -> Noise:
     )
 
 
+def findings_of(found: Survey, y: Tensor) -> Findings:
+    """Tell what a survey has found."""
+    findings = {
+        finding: sent([own is layout for own in found.layouts], y.device)
+        for layout, finding in _FINDINGS.items()
+        if layout in found.layouts
+    }
+    if found.extreme is not None:
+        findings[Finding.EXTREME_PIXELS] = found.extreme.flatten(1).any(1)
+    return findings
+
+
 def noise_around(found: Survey, y: Tensor, read: Reader) -> Noise:
     """Describe the noise of a batch that was surveyed. `y` is the batch as the model gets it."""
     filled: View = found.aside or (lambda x: x)
@@ -83,7 +95,6 @@ def noise_around(found: Survey, y: Tensor, read: Reader) -> Noise:
     if found.aside is None:
         return noise
     noise = _silenced(noise, found.aside.where, y)
-    left_out, findings = union(found.masked, found.extreme), dict(noise.findings)
-    if found.extreme is not None:
-        findings[Finding.EXTREME_PIXELS] = found.extreme.flatten(1).any(1)
+    left_out = union(found.masked, found.extreme)
+    findings = {**noise.findings, **findings_of(found, y)}
     return replace(noise, findings=findings, counted=None if left_out is None else ~left_out)

@@ -8,7 +8,7 @@ from functools import partial
 from torch import Tensor
 
 from wildtorch import calibration
-from wildtorch.findings import Finding, Findings, notices_of
+from wildtorch.findings import Finding, Findings, joined, notices_of
 from wildtorch.risk.error_map import error_map
 from wildtorch.risk.mse import Forms, least_possible
 from wildtorch.risk.options import Options
@@ -21,6 +21,8 @@ from wildtorch.tensors import between, mean, tiny
 _FEW_ENTRIES = 64 * 64
 _WEAK_DOUBT = (0.15, 0.45)  # of the noise's energy, if it is independent and if correlated
 _LONG_STEP = 0.5  # of the noise's standard deviation
+_OFF_GRID = 0.1  # of the MSE
+_IMPOSSIBLE = 3  # standard errors below zero
 _HARMFUL = 4  # times the noise's energy
 
 
@@ -35,9 +37,10 @@ def _findings(
     weak = (
         noisy & ~few & (noise.doubt > between(_WEAK_DOUBT, noise.correlation) * noise.mean_square)
     )
+    weak = weak & (noise.samples is None)
     floored = noisy & ((raw < 0.5 * mse) | (~weak & (spread > mse)))
     correlated = noise.correlation > 0.5
-    return {
+    found = {
         Finding.NO_NOISE: ~noisy,
         **{finding: holds & noisy for finding, holds in noise.findings.items()},
         Finding.HEAVY_TAILS: noise.outlying * noise.mean_square > 0.5 * mse,
@@ -49,6 +52,11 @@ def _findings(
         Finding.COARSE_MODEL: response.is_coarse(problem, _LONG_STEP),
         Finding.HARMFUL: noisy & (mse > _HARMFUL * noise.mean_square),
     }
+    if noise.leftover is not None:
+        found[Finding.SUB_PIXEL] = noisy & (noise.leftover > _OFF_GRID * mse.maximum(spread))
+    if noise.centre is not None:
+        found[Finding.USES_TWIN] = noisy & (raw < -_IMPOSSIBLE * spread)
+    return found
 
 
 def figures(
@@ -74,7 +82,8 @@ def figures(
         confidence=options.confidence,
         denoised=problem.restored(response.fit, y),
         error_map=error_map(forms, response.optimism, noise, mse).expand_as(problem.y),
-        item_warnings=((),) * len(y),
+        item_warnings=problem.notices or ((),) * len(y),
+        drift=problem.drift,
     )
     return risk, partial(_findings, response, problem, raw, mse, spread)
 
@@ -82,4 +91,4 @@ def figures(
 def assess(response: Response, problem: Problem, options: Options, y: Tensor) -> Risk:
     """Turn a response into the whole `Risk`."""
     risk, findings = figures(response, problem, options, y)
-    return replace(risk, item_warnings=notices_of(findings()))
+    return replace(risk, item_warnings=joined(notices_of(findings()), risk.item_warnings))

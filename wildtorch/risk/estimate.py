@@ -49,6 +49,7 @@ def estimate(
     step: float = STEP,
     chunk_size: int | None = None,
     mask: Tensor | None = None,
+    twin: Tensor | None = None,
 ) -> Risk:
     """Estimate and bound the error of ``model(y)``, with no clean reference.
 
@@ -85,6 +86,9 @@ def estimate(
     mask
         True for the pixels that count; it broadcasts to `y`. The others may hold anything, NaN
         too: the model gets a mirror image in their place, and they come back unchanged.
+    twin
+        A second frame of the same scene, like `y`, with noise of its own. It replaces all reading
+        of the noise, and the model runs once. Images are aligned first; see `Risk.drift`.
 
     Notes
     -----

@@ -7,13 +7,23 @@ from torch import Tensor
 
 from wildtorch.blackbox.call import Model
 from wildtorch.blackbox.rounding import coarsest
-from wildtorch.blackbox.training import call_pair
-from wildtorch.checks import Sigma, check_batch, check_sigma, check_without_waiting
+from wildtorch.blackbox.training import call_once, call_pair
+from wildtorch.checks import (
+    Sigma,
+    check_batch,
+    check_sigma,
+    check_without_waiting,
+    require_without_waiting,
+)
+from wildtorch.frames.align import COPY, OTHER_SCENE, compared
 from wildtorch.noise.brief import brief_noise
+from wildtorch.noise.repeated import twin_noise
 from wildtorch.noise.sources import describe_noise
 from wildtorch.risk.mse import Forms
 from wildtorch.risk.options import STEP
 from wildtorch.risk.problem import Problem
+from wildtorch.risk.step import Response
+from wildtorch.risk.twin import check_twin
 from wildtorch.tensors import over_channels, per_item, tiny
 from wildtorch.wild.signs import draw_key, make_signs
 
@@ -62,6 +72,26 @@ def _steadied(forms: Forms, pilot_error: Tensor | None) -> Tensor:
     return guide + (estimate - guide).detach()
 
 
+@torch.no_grad()
+def _pose_with(twin: Tensor, y: Tensor, sigma: Sigma, physics: Any) -> Problem:
+    """Align the twins. A plain patch can pass for a false one, so only a whole batch is refused."""
+    data = check_batch(y)
+    twin = check_twin(twin, data, sigma=sigma)
+    check_without_waiting(data.flatten(1).abs().amax(1), None)
+    require_without_waiting(twin.isfinite().all(), "twin holds NaN or infinite values")
+    aligned, like = compared(data, twin, pictorial=physics is None)
+    require_without_waiting(~like.copy.all(), COPY)
+    require_without_waiting(~like.other.all(), OTHER_SCENE)
+    noise = twin_noise(data, aligned.frame, aligned.valid, aligned.leftover)
+    return Problem(data, noise, data.new_zeros(1, dtype=torch.long), 1, range(len(data)), STEP)
+
+
+def _twin_loss(fit: Tensor, problem: Problem) -> Tensor:
+    fit = fit.to(problem.y.dtype)
+    local = Forms.of(fit, Response.by_twin(fit, problem).optimism, problem).local
+    return local.mean() / problem.noise.share.mean()
+
+
 def loss_of(
     model: Model,
     y: Tensor,
@@ -70,8 +100,12 @@ def loss_of(
     correlated: bool | None,
     physics: Any,
     generator: torch.Generator | None,
+    twin: Tensor | None,
 ) -> Tensor:
     """Compute `wild_loss`, with the model's `output` for `y` if the caller has it already."""
+    if twin is not None:
+        problem = _pose_with(twin, y, sigma, physics)
+        return _twin_loss(call_once(model, y.detach(), physics, output), problem)
     problem, signs, step = _pose(y, sigma, correlated, physics, generator)
     moved = problem.moved(signs, step).to(y.dtype)
     fit, moved = (x.to(step.dtype) for x in call_pair(model, y.detach(), moved, physics, output))
@@ -87,6 +121,7 @@ def wild_loss(
     correlated: bool | None = None,
     physics: Any = None,
     generator: torch.Generator | None = None,
+    twin: Tensor | None = None,
 ) -> Tensor:
     """Return the estimated MSE of ``model(y)`` over the batch, as a differentiable scalar.
 
@@ -94,6 +129,8 @@ def wild_loss(
     by changing it. The model runs twice, in the mode that it is in. The value can be negative on
     a small batch. While the model is far from the blind network's fit, the gradient is mostly that
     of the distance from this fit, which is much steadier. The options are those of `estimate`.
+
+    With a `twin` the model runs once, and the gradient is that of Noise2Noise on aligned frames.
 
     Nothing is read back from the device, and the call compiles with ``fullgraph=True``. So NaN in
     `y` is refused only on the CPU; elsewhere it gives a NaN loss.
@@ -106,4 +143,4 @@ def wild_loss(
     >>> net.weight.grad.shape
     torch.Size([1, 1, 3, 3])
     """
-    return loss_of(model, y, None, sigma, correlated, physics, generator)
+    return loss_of(model, y, None, sigma, correlated, physics, generator, twin)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from wildtorch.checks import Sigma, check_confidence, check_positive
+from wildtorch.risk.twin import Twin
 
 STEP = 0.05  # of the noise's standard deviation
 
@@ -27,6 +28,7 @@ class Options:
     step: float = STEP
     chunk_size: int | None = None
     mask: Tensor | None = None
+    twin: Twin | None = None
 
     def __post_init__(self) -> None:
         check_confidence(self.confidence)

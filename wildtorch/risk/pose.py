@@ -1,6 +1,7 @@
 """From a user's data and options to the `Problem` that all candidates share."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,11 +11,12 @@ from wildtorch.checks import check_channels_first, check_data, check_like, check
 from wildtorch.noise.blind import blind_noise
 from wildtorch.noise.pictures import is_image
 from wildtorch.noise.sources import describe_noise
-from wildtorch.noise.surveyed import View, noise_around
+from wildtorch.noise.surveyed import View, findings_of, noise_around
 from wildtorch.risk.anchor import anchored
 from wildtorch.risk.options import Options
 from wildtorch.risk.problem import Problem, draws_for
-from wildtorch.survey.survey import Survey, survey
+from wildtorch.risk.twin import matched, repeated_noise
+from wildtorch.survey.survey import Survey, survey, union
 from wildtorch.transfer import take
 from wildtorch.wild.signs import draw_key
 
@@ -29,6 +31,23 @@ def _surveyed(data: Tensor, masked: Tensor | None, options: Options, physics: An
     if not found.finite:
         check_data(data)
     return found
+
+
+def _repeated(
+    data: Tensor, found: Survey, options: Options, physics: Any, keys: Tensor, shielded: bool
+) -> Problem:
+    """Pose the problem with further frames, which show the noise whatever the survey found."""
+    assert options.twin is not None
+    given = {"sigma": options.sigma, "pilot": options.pilot}
+    twin = matched(options.twin, data, found.masked, physics, **given)
+    hidden = found.hidden(extreme=shielded)
+    shown = data if hidden is None else hidden(data)
+    noise = repeated_noise(shown, twin, union(found.masked, found.extreme), physics)
+    noise = replace(noise, findings={**noise.findings, **findings_of(found, data)})
+    assert noise.samples is not None
+    draws = draws_for(data, options.draws or noise.samples.shape[1] // data.shape[1])
+    items, told = range(len(data)), (twin.drift, twin.notices)
+    return Problem(shown, noise, keys, draws, items, options.step, hidden, found.layouts, *told)
 
 
 def pose(
@@ -50,6 +69,8 @@ def pose(
     if physics is None:
         check_channels_first(data)
     keys = draw_key(options.generator, data.device) if keys is None else keys
+    if options.twin is not None:
+        return _repeated(data, found, options, physics, keys, shielded)
     sigma = None if options.sigma is None else check_sigma(options.sigma, data)
     pilot = None if options.pilot is None else check_like(options.pilot, data, "pilot")
 

@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 
 from wildtorch.checks import check_count
+from wildtorch.findings import Notices
+from wildtorch.frames.drift import Drift
 from wildtorch.noise.description import Noise
 from wildtorch.noise.spectrum import coloured, softened
 from wildtorch.survey.fill import Fill
 from wildtorch.survey.layout import Layout
-from wildtorch.tensors import per_item
+from wildtorch.tensors import per_item, tiny
 from wildtorch.transfer import picker
 from wildtorch.wild.signs import make_signs, subkeys
 
@@ -32,6 +34,8 @@ class Problem:
     relative_step: float
     hidden: Fill | None = None  # the pixels that the model must not see, which `y` has filled
     layouts: tuple[Layout, ...] = ()  # by item; empty if all are joint
+    drift: Drift | None = None  # of the twin, by item
+    notices: Notices = ()  # by item: what its alignment found
     _kept: list[Tensor] = field(default_factory=list, repr=False)  # the signs, once they are made
 
     def take(self, rows: Sequence[int]) -> "Problem":
@@ -61,6 +65,11 @@ class Problem:
         return signs.expand(-1, *self.y.shape) if spectrum is None else coloured(signs, spectrum)
 
     def _made(self, draws: range) -> Tensor:
+        if self.noise.samples is not None:  # true draws take the place of signs
+            samples = self.noise.samples.split(self.y.shape[1], 1)
+            level = self.noise.variance.sqrt().clamp_(min=tiny(self.y) ** 0.5)
+            signs = torch.stack([samples[draw % len(samples)] for draw in draws]) / level
+            return signs if self.noise.outliers is None else signs * (self.noise.outliers == 0)
         numbers = torch.arange(draws.start, draws.stop, device=self.y.device).unsqueeze(1)
         return self.filtered(
             make_signs(subkeys(self.keys, numbers), self.y.shape[1:], self.y.dtype)

@@ -3,6 +3,7 @@
 import hashlib
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from wildtorch.blackbox.call import Model
@@ -74,14 +75,20 @@ class FixedNoise:
             self._known |= zip(kept, Packed.of(noise, [new[label] for label in kept]), strict=True)
         return noise
 
-    @measuring
-    def risk(self, model: Model, y: Tensor, physics: Any = None) -> Risk:
-        """Estimate the risk of a model on a batch, without warnings."""
-        data = check_batch(y)
+    def _problem(self, data: Tensor, options: Options, physics: Any) -> Problem:
+        if options.twin is not None:  # it needs no signs, and costs too little to keep
+            return pose(data, options, physics, keys=data.new_zeros(1, dtype=torch.long))
         names = _fingerprints(data)
         keys = sent([int.from_bytes(name[:4]) for name in names], data.device)
-        noise = self._noise(data, names, keys, physics_of(model, physics))
-        options = Options.among(vars(self._options) | {"physics": physics})
-        problem = Problem(data, noise, keys, draws_for(data, None), range(len(data)), options.step)
+        noise = self._noise(data, names, keys, physics)
+        return Problem(data, noise, keys, draws_for(data, None), range(len(data)), options.step)
+
+    @measuring
+    def risk(
+        self, model: Model, y: Tensor, physics: Any = None, twin: Tensor | None = None
+    ) -> Risk:
+        """Estimate the risk of a model on a batch, without warnings."""
+        options = Options.among(vars(self._options) | {"physics": physics, "twin": twin})
+        problem = self._problem(check_batch(y), options, physics_of(model, physics))
         problem, (response,) = corrected(problem, measure(model, y, problem, options))
         return figures(response, problem, options, y)[0]

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from wildtorch.display import summary
 from wildtorch.findings import Notice, Notices, flattened
+from wildtorch.frames.drift import Drift
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -32,6 +33,9 @@ class Risk:
     item_warnings
         The reasons to distrust each item's figures; `warnings` lists them all. Each is a string
         with a stable ``code``.
+    drift
+        For images with a twin, its ``shift``, ``fraction``, ``gain`` and ``offset``, and the share
+        that ``moved``; otherwise None.
     """
 
     mse: Tensor
@@ -43,6 +47,7 @@ class Risk:
     denoised: Tensor
     error_map: Tensor
     item_warnings: Notices
+    drift: Drift | None = None
 
     @property
     def warnings(self) -> list[Notice]:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from wildtorch import calibration
+from wildtorch.risk.blocks import block_error
 from wildtorch.risk.mse import Forms, trust
 from wildtorch.risk.problem import Problem
 from wildtorch.risk.step import Response
@@ -44,6 +45,9 @@ def _chance(response: Response, problem: Problem, mse: Tensor, unit: Tensor) -> 
 def spread_of(response: Response, problem: Problem, forms: Forms, mse: Tensor) -> Spread:
     """Gather the uncertainties of the estimate `mse`, which is that of `forms` with its floor."""
     noise, optimism = problem.noise, mean(response.optimism)
+    if noise.samples is not None:
+        no = torch.zeros_like(mse)
+        return Spread(block_error(forms.local), noise.doubt, no, no, 2 * response.sampling)
     unit = mean(noise.variance).clamp(min=tiny(mse) ** 0.5)  # keeps fourth powers in range
     # A wrong level moves the optimism with the energy, and part of the error cancels.
     exposed = (1 - 2 * optimism / unit).abs().clamp(0.5, 1).maximum(noise.anchored)

@@ -4,8 +4,9 @@ For signs ``e`` and a step ``h``, the response ``(model(y + h e) - model(y)) / h
 the mean of the model's leverage, and leverage times noise variance is the optimism.
 """
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -33,6 +34,15 @@ class Response:
         """Return the response of a model that does nothing."""
         variance, no = over_channels(problem.noise.variance), problem.y.new_zeros(len(problem.y))
         return cls(problem.y, variance, variance, no, no)
+
+    @classmethod
+    def by_twin(cls, fit: Tensor, problem: Problem) -> "Response":
+        """Read the optimism off a twin, whose noise the fit cannot follow; it takes no step."""
+        noise, no = problem.noise, problem.y.new_zeros(len(problem.y))
+        assert noise.samples is not None and noise.centre is not None
+        detail = fit - noise.centre if noise.bias is None else fit + noise.bias - noise.centre
+        optimism = over_channels(math.sqrt(2) * noise.samples * detail)
+        return cls(fit, optimism, torch.zeros_like(optimism), no, no)
 
     def is_coarse(self, problem: Problem, share: float) -> Tensor:
         """Tell, (B,), if the model rounds by more than a `share` of the noise's deviation.
@@ -97,5 +107,12 @@ def respond(
         return box(moved.flatten(0, 1), items, own).view_as(moved)
 
     fit = box(problem.y, problem.items, settings) if fit is None else fit
+    if problem.noise.centre is not None:
+        return Response.by_twin(fit, problem)
     together = max(1, box.chunk(problem.y) // len(fit))
-    return stepped(model, problem, fit, _spacing(box, problem, fit), together, fresh=fresh)
+    response = stepped(model, problem, fit, _spacing(box, problem, fit), together, fresh=fresh)
+    if (outliers := problem.noise.outliers) is None:
+        return response
+    # A small step finds the model's slope, which says little of what a far value did to the fit.
+    without = box(problem.moved(outliers, fit.new_full((), -1.0)), problem.items, settings)
+    return replace(response, optimism=response.optimism + over_channels(outliers * (fit - without)))

@@ -28,7 +28,7 @@ def _confirmed(
 ) -> tuple[Response, list[bool]]:
     """Fit the whole images, and tell by item whether the model did the same on tiles."""
     fit = box(problem.y, problem.items, settings)
-    if tile_count(fit) >= _LARGE:
+    if tile_count(fit) >= _LARGE and problem.noise.centre is None:
         sample = strata.sample(_STEPPED)
         stepped = respond(box, sample.problem, sample.repeated(settings))
         response, on_tiles = sample.extended(stepped, problem, fit), stepped.fit

@@ -75,6 +75,7 @@ def compare(
     step: float = STEP,
     chunk_size: int | None = None,
     mask: Tensor | None = None,
+    twin: Tensor | None = None,
 ) -> Comparison:
     """Rank models ``{name: model(y) -> x}`` on each item of `y`.
 

@@ -15,7 +15,7 @@ from wildtorch.risk.step import Response, respond
 from wildtorch.tensors import over_channels, tiny
 from wildtorch.transfer import any_true, picker
 
-_CELLS = 5
+_CELLS, _HOLLOW = 5, 3
 _TEMPERATURE = 0.02  # of the local noise variance
 _RATIO = math.sqrt(2)
 _CLEAR_GAIN = 0.92
@@ -33,6 +33,13 @@ def _ladder(problem: Problem, gamma: float) -> list[Setting]:
     return [gamma * _RATIO**k for k in range(-max(below, 1), above + 1)]
 
 
+def _around(x: Tensor, cells: int) -> Tensor:
+    """Blur a map as `smooth` does, but leave out each pixel's nearest neighbours."""
+    near = smooth(x, _HOLLOW)
+    share = (_HOLLOW / cells) ** 2
+    return (smooth(x, cells) - share * near) / (1 - share)
+
+
 def _blend(
     box: BlackBox, problem: Problem, candidates: list[Setting], spacing: Tensor
 ) -> tuple[Response, Tensor]:
@@ -41,11 +48,13 @@ def _blend(
     temperature += 1e-3 * temperature.mean() + tiny(temperature)
     log_total = torch.full_like(temperature, -torch.inf)
     blend = [problem.y.new_zeros(())] * 4
+    # Frames have no fresh noise to give, so there a pixel's own must not choose its weights.
+    nearby = smooth if problem.noise.samples is None else _around
     for setting in candidates:
         chosen_by = respond(box, problem, [setting])
         if any_true(~finite(chosen_by.optimism)):
             continue
-        log_weight = -smooth(local_score(chosen_by, problem), _CELLS) / temperature
+        log_weight = -nearby(local_score(chosen_by, problem), _CELLS) / temperature
         log_total = torch.logaddexp(log_total, log_weight)
         share = (log_weight - log_total).exp()
         # Fresh signs score the blend: those that chose the weights would flatter it.

@@ -35,7 +35,7 @@ _BLEND_ALLOWANCE = 0.15  # of the MSE: the estimate takes the blending weights a
 def _with_fixed_rho(risk: Risk, rule: Rule, best: list[Setting], rho: float) -> Risk:
     scale = risk.mse.new_full((1,), rho)
     bound = rule.table(range(len(best)), best, scale)[:, 0] / rule.problem.noise.share
-    notes = ((Finding.FIXED_RHO.notice(),),) * len(best)
+    notes = joined(risk.item_warnings, ((Finding.FIXED_RHO.notice(),),) * len(best))
     return replace(
         risk, bound=bound.maximum(risk.mse), rho=scale.repeat(len(best)), item_warnings=notes
     )
@@ -78,6 +78,7 @@ def select(
     chunk_size: int | None = None,
     batched_gamma: bool | None = None,
     mask: Tensor | None = None,
+    twin: Tensor | None = None,
 ) -> Selection:
     """Choose a denoiser's strength for each item, from the noisy data alone.
 
@@ -103,7 +104,7 @@ def select(
     batched_gamma
         Whether the model takes a tensor of one gamma per item. Known of our models and of
         deepinv's networks; a model can also declare it by an attribute of this name.
-    sigma, generator, confidence, correlated, physics, peak, draws, step, chunk_size, mask
+    sigma, generator, confidence, correlated, physics, peak, draws, step, chunk_size, mask, twin
         As in `estimate`.
 
     Warns

@@ -94,6 +94,7 @@ def sweep(
     chunk_size: int | None = None,
     batched_gamma: bool | None = None,
     mask: Tensor | None = None,
+    twin: Tensor | None = None,
 ) -> Sweep:
     """Choose gamma by the paper's wild bound, for several scales and sign draws at once.
 
@@ -120,6 +121,9 @@ def sweep(
         The noise's standard deviation, for `noise_var`; by default that is read from `y`.
     generator, correlated, physics, chunk_size, batched_gamma, mask
         As in `select`.
+    twin
+        A second frame. The frames' difference is then the wild noise, signed in large blocks so
+        that it keeps its correlation, and there is no pilot.
 
     Warns
     -----
@@ -169,5 +173,5 @@ def sweep(
         gammas=sent(settings, y.device, bound.dtype),
         rho=scales,
         noise_var=noise_var,
-        item_warnings=joined(notices, notes),
+        item_warnings=joined(notices, problem.notices or ((),) * len(y), notes),
     )

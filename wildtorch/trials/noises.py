@@ -23,6 +23,7 @@ NOISES: dict[str, Callable[..., Tensor]] = {
 }
 STANDARD = tuple(NOISES)
 NOISES |= {f"student-{df}": partial(simulate.student_t, df=df) for df in (3, 6)}
+NOISES["stripes"] = partial(simulate.scanner, correlation=0.0, stripes=0.2)
 NOISES |= {name: getattr(simulate, name) for name in simulate.__all__}
 
 

@@ -11,6 +11,8 @@ from torch.nn import functional as F
 
 from wildtorch.io.read import read_image
 
+_SIDE = 104  # it keeps the default benchmark under two minutes on two cores
+
 
 def _path(name: str) -> str:
     return str(cbook.get_sample_data(name, asfileobj=False))
@@ -33,12 +35,12 @@ def _head() -> Tensor:
 
 def _terrain() -> Tensor:
     with np.load(_path("jacksboro_fault_dem.npz")) as file:
-        return _stretched(file["elevation"][:128, :128])
+        return _stretched(file["elevation"][:_SIDE, :_SIDE])
 
 
 # Shrinking also takes away most of their own noise.
 SAMPLES: dict[str, Callable[[], Tensor]] = {
-    "portrait": lambda: F.avg_pool2d(portrait()[..., 64:320, 64:320], 2),
-    "head": lambda: F.avg_pool2d(_head(), 2),
+    "portrait": lambda: F.avg_pool2d(portrait()[..., 88 : 88 + 2 * _SIDE, 88 : 88 + 2 * _SIDE], 2),
+    "head": lambda: F.avg_pool2d(_head()[..., 24 : 24 + 2 * _SIDE, 24 : 24 + 2 * _SIDE], 2),
     "terrain": _terrain,
 }

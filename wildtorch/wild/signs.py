@@ -15,6 +15,7 @@ from wildtorch.transfer import constant, sent
 _MASK = 2**32 - 1
 _BITS = 16
 _KEPT_WORDS = 2**16
+_BLOCKS = 4  # along a side
 
 
 def _mix(x: Tensor) -> Tensor:
@@ -61,3 +62,13 @@ def make_signs(keys: Tensor, shape: Sequence[int], dtype: torch.dtype) -> Tensor
     hashes = _mix(counters ^ keys.reshape(-1, 1)).int().unsqueeze(1)
     bits = (hashes >> places).bitwise_and_(1).flatten(1).narrow(1, 0, count)
     return bits.to(dtype).mul_(2).sub_(1).reshape(*keys.shape, *shape)
+
+
+def block_signs(keys: Tensor, like: Tensor) -> Tensor:
+    """Return signs that broadcast to (len(keys), *like.shape[1:]), in a few large blocks."""
+    dims = 2 if like.ndim >= 4 else 1
+    signs = make_signs(keys, [1] * (like.ndim - 1 - dims) + [_BLOCKS] * dims, like.dtype)
+    for dim in range(-dims, 0):
+        side = like.shape[dim]
+        signs = signs.index_select(dim, torch.arange(side, device=like.device) * _BLOCKS // side)
+    return signs

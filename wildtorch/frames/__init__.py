@@ -1,0 +1,1 @@
+"""Further frames of one scene: their drift, what moved in them, and their mean."""
