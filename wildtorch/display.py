@@ -5,16 +5,18 @@ from torch import Tensor
 from wildtorch.transfer import has_values
 
 
+def _spelled(value: object) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(_spelled, value))}]"
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
 def _brief(value: object) -> str:
     if not isinstance(value, Tensor):
         return repr(value)
-    if value.ndim > 1 or len(value) > 6 or not has_values(value):
+    if value.ndim > 2 or value.numel() > 6 or not has_values(value):
         return f"<tensor {tuple(value.shape)}>"
-    return (
-        "["
-        + ", ".join(f"{v:.4g}" if isinstance(v, float) else str(v) for v in value.tolist())
-        + "]"
-    )
+    return _spelled(value.tolist())
 
 
 def summary(result: object, *names: str) -> str:

@@ -49,7 +49,7 @@ def _joined(twins: list[Any], window: tuple[slice, ...] = ()) -> Any:
     joined: dict[str, Any] = {"drift": None, "notices": ()}
     for name in vars(twins[0]).keys() - joined.keys():
         own = (getattr(twin, name) for twin in twins)
-        joined[name] = torch.cat([x[..., *window] if x.ndim == 4 else x for x in own])
+        joined[name] = torch.cat([x[..., *window] for x in own])
     return replace(twins[0], **joined)
 
 

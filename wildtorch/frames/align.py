@@ -33,7 +33,7 @@ class Aligned:
 
     frame: Tensor  # it holds the first frame's values where it is not valid
     valid: Tensor  # both frames have data there, and nothing moved
-    leftover: Tensor  # (B,): the energy of the difference that a sub-pixel shift makes
+    leftover: Tensor  # the map of the energy of the difference that a sub-pixel shift makes
     drift: Drift | None = None
     notices: Notices = ()
 
@@ -46,7 +46,7 @@ def _known(y: Tensor, missing: Tensor | None) -> Tensor:
 def _as_it_is(y: Tensor, twin: Tensor, valid: Tensor) -> tuple[Aligned, Likeness]:
     copy = is_copy(y, twin, valid, pictorial=False)
     no = torch.zeros_like(copy)
-    return Aligned(twin.where(valid, y), valid, y.new_zeros(len(y))), Likeness(copy, no, no)
+    return Aligned(twin.where(valid, y), valid, y.new_zeros(valid.shape)), Likeness(copy, no, no)
 
 
 def _drifted(y: Tensor, known: Tensor, twin: Tensor, own: Tensor) -> tuple[Aligned, Likeness]:

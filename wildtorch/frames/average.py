@@ -22,7 +22,7 @@ class Scatter:
     first: Tensor  # one frame, as it was
     count: Tensor  # (B, 1, H, W): of the frames that have data
     valid: Tensor  # where enough frames have data
-    leftover: Tensor  # (B,): the energy that sub-pixel shifts add to `variance`
+    leftover: Tensor  # the map of the energy that sub-pixel shifts add to `variance`
     drift: Drift | None  # that of the frame in which most moved
     notices: Notices
 
@@ -38,19 +38,19 @@ def average(first: Tensor, others: Iterable[Aligned]) -> tuple[Tensor, Scatter]:
     total, squares = torch.zeros_like(first), torch.zeros_like(first)
     count = torch.ones_like(first[:, :1])
     signed, balance = first.new_zeros(_PATTERNS, *first.shape), _signs(0, first) * count
-    leftovers, drifts, blank = [], [], True
-    for number, aligned in enumerate(others, 1):
-        change, signs = aligned.frame - first, _signs(number, first)
+    leftover, frames, drifts, blank = torch.zeros_like(count), 1, [], True
+    for aligned in others:
+        change, signs = aligned.frame - first, _signs(frames, first)
         total += change
         squares.addcmul_(change, change)
         signed.addcmul_(signs, change)
         count += aligned.valid
         balance += signs * aligned.valid
-        leftovers.append(aligned.leftover)
+        leftover += aligned.leftover
+        frames += 1
         drifts += [aligned.drift] if aligned.drift else []
         blank &= any(note.code == Finding.NOTHING_SHARED.code for note in aligned.notices[0])
-    frames = len(leftovers) + 1
-    patterns = min(frames - 1, _PATTERNS) if frames != 3 else _PATTERNS
+    patterns = 1 if frames == 2 else _PATTERNS
     change, balance = total / count, balance[:patterns]
     room = count.square() - balance.square()
     samples = (signed[:patterns] - balance * change) * room.clamp(min=1).rsqrt()
@@ -63,7 +63,7 @@ def average(first: Tensor, others: Iterable[Aligned]) -> tuple[Tensor, Scatter]:
         first,
         count,
         (room > 0).all(0),
-        torch.stack(leftovers).mean(0) / (2 * frames),
+        leftover / (2 * frames * (frames - 1)),
         worst,
         (notices + (Finding.NOTHING_SHARED.notice(),) * blank,),
     )

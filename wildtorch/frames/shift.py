@@ -1,5 +1,7 @@
 """The shift between two frames: whole pixels, which are undone, and the fraction that remains."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -67,7 +69,7 @@ def _products(first: tuple[Tensor, ...], second: tuple[Tensor, ...], weight: Ten
 
 
 def fraction(y: Tensor, twin: Tensor, valid: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Fit the shift that remains, (B, 2); also return its map in ``twin - y``, and its energy."""
+    """Fit the shift that remains, (B, 2); also map its part of ``twin - y``, and its energy."""
     weight = valid.to(y.dtype)
     soft = [smoothed(x, weight, _FINEST) for x in (y, twin)]
     inside = (smoothed(weight, torch.ones_like(weight), _FINEST + 2) > 0.99).to(y.dtype)
@@ -80,7 +82,8 @@ def fraction(y: Tensor, twin: Tensor, valid: Tensor) -> tuple[Tensor, Tensor, Te
     b = b.clamp(-0.95 * (a * d).sqrt(), 0.95 * (a * d).sqrt())
     solved = torch.stack([d * pull[:, 0] - b * pull[:, 1], a * pull[:, 1] - b * pull[:, 0]], 1)
     shift = (solved / (a * d - b * b).unsqueeze(1)).clamp(-1, 1)
-    sharp = _products(_slopes(y), _slopes(twin), inside)
-    energy = (shift.unsqueeze(2) * sharp * shift.unsqueeze(1)).sum((1, 2)).clamp(min=0)
-    down, across = (per_item(own, y) * s for own, s in zip(shift.unbind(1), slopes, strict=True))
-    return shift, -(down + across), energy
+
+    def along(slopes: Sequence[Tensor]) -> Tensor:
+        return per_item(shift[:, 0], y) * slopes[0] + per_item(shift[:, 1], y) * slopes[1]
+
+    return shift, -along(slopes), over_channels(along(_slopes(y)) * along(_slopes(twin))) * inside

@@ -11,8 +11,8 @@ from wildtorch.findings import Finding, Findings
 from wildtorch.tensors import mean, over_channels
 from wildtorch.transfer import picker
 
-MAPS = ("variance", "energy", "counted", "bias", "pilot", "pilot_error", "samples", "centre")
-MAPS += ("outliers",)
+_OF_FRAMES = ("samples", "outliers", "centre")
+MAPS = ("variance", "energy", "counted", "bias", "pilot", "pilot_error", *_OF_FRAMES)
 
 
 @dataclass(frozen=True)

@@ -41,6 +41,7 @@ def _described(
 ) -> Noise:
     """Describe noise whose `squares` are unbiased for each entry's variance."""
     level, variance = mean(squares), _around(squares, 2 * _WINDOW - 1) * counted
+    leftover = mean(leftover * counted).clamp(min=0)
     level = mean(energy).clamp(level / 8, 2 * level)
     variance = variance * per_item(level / mean(variance).clamp(min=tiny(y)), y)
     return replace(
