@@ -37,10 +37,11 @@ def test_the_estimate_is_unbiased_and_the_bound_covers(width):
     assert (risk.bound > truth).sum() >= 90
 
 
-def test_the_model_runs_once_and_the_loss_never_waits():
+def test_the_model_runs_once_and_host_reads_are_few():
     y, twin = shots(picture(64).repeat(4, 1, 1, 1))
     estimate = counted(lambda model: wt.estimate(model, y[:1], twin=twin[:1]))
     assert estimate.calls == 1
+    assert estimate.reads <= 5
     assert counted(lambda model: wt.wild_loss(model, y, twin=twin))[1:] == (0, 1)
 
 
