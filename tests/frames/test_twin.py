@@ -37,6 +37,13 @@ def test_the_estimate_is_unbiased_and_the_bound_covers(width):
     assert (risk.bound > truth).sum() >= 90
 
 
+def test_the_bound_allows_for_detail_that_clipping_flattened():
+    x = (0.15 + 0.15 * torch.rand(1, 1, 192, 192, generator=seed(1)).round()).expand(20, -1, -1, -1)
+    generator = seed(2)
+    y, twin = (wt.simulate.clipped(x, 0.15, generator=generator) for _ in range(2))
+    assert (wt.estimate(blur, y, twin=twin).bound > mse(blur(y), x)).sum() >= 18
+
+
 def test_the_model_runs_once_and_host_reads_are_few():
     y, twin = shots(picture(64).repeat(4, 1, 1, 1))
     estimate = counted(lambda model: wt.estimate(model, y[:1], twin=twin[:1]))

@@ -47,7 +47,9 @@ def spread_of(response: Response, problem: Problem, forms: Forms, mse: Tensor) -
     noise, optimism = problem.noise, mean(response.optimism)
     if noise.samples is not None:
         no = torch.zeros_like(mse)
-        return Spread(block_error(forms.local), noise.doubt, no, no, 2 * response.sampling)
+        # Clipping flattens detail by its share, and the smooth bias leaves that out of every block.
+        chance = block_error(forms.local) + noise.clipped * mse
+        return Spread(chance, noise.doubt, no, no, 2 * response.sampling)
     unit = mean(noise.variance).clamp(min=tiny(mse) ** 0.5)  # keeps fourth powers in range
     # A wrong level moves the optimism with the energy, and part of the error cancels.
     exposed = (1 - 2 * optimism / unit).abs().clamp(0.5, 1).maximum(noise.anchored)
