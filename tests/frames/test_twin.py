@@ -24,8 +24,17 @@ def test_any_noise_after_a_drift(noise):
     truth = mse(chosen.denoised, x)
     assert regret(wt.denoisers.tv, y, x, chosen.gamma) < 0.05
     assert abs(decibels(chosen.risk.mse, truth)) < 0.5
-    assert truth < chosen.risk.bound < 1.5 * truth
+    assert truth < chosen.risk.bound
     assert_close((y, twin), kept, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("noise", NOISES)
+def test_the_bound_is_tight_in_the_median(noise):
+    x = picture(256)
+    y = torch.cat(shots(x, noise, count=5))
+    twin = torch.cat(shots(0.9 * x.roll(3, 2), noise, count=10)[5:])
+    denoised = wt.denoisers.tv(y, 0.1)
+    assert 1 < (wt.score(denoised, y, twin=twin).bound / mse(denoised, x)).median() < 1.4
 
 
 @pytest.mark.parametrize("width", [0.5, 3.0])
