@@ -25,6 +25,8 @@ def test_any_noise_after_a_drift(noise):
     assert regret(wt.denoisers.tv, y, x, chosen.gamma) < 0.05
     assert abs(decibels(chosen.risk.mse, truth)) < 0.5
     assert truth < chosen.risk.bound
+    if noise != "student-3":  # one outlier can widen a single bound; see the test of the median
+        assert chosen.risk.bound < 1.5 * truth
     assert_close((y, twin), kept, rtol=0, atol=0)
 
 
@@ -48,8 +50,7 @@ def test_the_estimate_is_unbiased_and_the_bound_covers(width):
 
 def test_the_bound_allows_for_detail_that_clipping_flattened():
     x = (0.15 + 0.15 * torch.rand(1, 1, 192, 192, generator=seed(1)).round()).expand(20, -1, -1, -1)
-    generator = seed(2)
-    y, twin = (wt.simulate.clipped(x, 0.15, generator=generator) for _ in range(2))
+    y, twin = shots(x, "clipped", 0.15)
     assert (wt.estimate(blur, y, twin=twin).bound > mse(blur(y), x)).sum() >= 18
 
 
