@@ -32,8 +32,11 @@ def load(build: Callable[[], Net], name: str, device: torch.device | str = "cpu"
 def _frozen(build: Callable[[], Net], name: str, device: torch.device) -> Net:
     net = load(build, name, device).requires_grad_(False)
     with torch.inference_mode(False):
-        for weight in (p for p in net.parameters() if p.ndim == 4):
-            weight.data = weight.clone(memory_format=torch.channels_last)
+        state = net.state_dict()
+        kernels = {
+            k: v.clone(memory_format=torch.channels_last) for k, v in state.items() if v.ndim == 4
+        }
+        net.load_state_dict(state | kernels, assign=True)
     return net
 
 

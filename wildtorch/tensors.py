@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
 
 import torch
 from torch import Tensor
@@ -12,6 +11,7 @@ from torch.nn import functional as F
 from wildtorch.transfer import table
 
 _SAMPLE_SIDE, _CROP_SIDE = 128, 512
+_ROUNDING = 1e-4  # of a channel's spread
 _LARGE = 2**24  # entries
 
 
@@ -67,17 +67,6 @@ def working(x: Tensor) -> Tensor:
     return x.detach().to(torch.promote_types(x.dtype, torch.float32))
 
 
-def has_autocast(kind: str) -> bool:
-    """Tell whether a kind of device has autocast; older torch cannot trace its own test."""
-    return kind in ("cpu", "cuda") or torch.amp.is_autocast_available(kind)
-
-
-def full_precision(like: Tensor) -> AbstractContextManager[object]:
-    """Switch a caller's autocast off for our own products."""
-    kind = like.device.type
-    return torch.autocast(kind, enabled=False) if has_autocast(kind) else nullcontext()
-
-
 def tiny(like: Tensor) -> float:
     """Return a positive number small enough only to prevent 0 / 0."""
     return torch.finfo(like.dtype).tiny
@@ -119,6 +108,28 @@ def central(x: Tensor) -> Tensor:
         side = min(x.shape[dim], _CROP_SIDE)
         x = x.narrow(dim, (x.shape[dim] - side) // 2, side)
     return x
+
+
+def grey_copies(pictures: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Tell, (N, 1, 1, 1), which RGB pictures are one grey one under a gain and offset by channel.
+
+    Also return each channel's mean and its mean absolute deviation.
+    """
+    centre = pictures.mean((2, 3), keepdim=True)
+    centred = pictures - centre
+    spread = centred.abs().mean((2, 3), keepdim=True)
+    gaps = (centred / spread).diff(dim=1).abs_()
+    return gaps.mean((1, 2, 3), keepdim=True) < _ROUNDING, centre, spread
+
+
+def median(x: Tensor, dim: int, *, keepdim: bool = False) -> Tensor:
+    """Return the lower median along `dim`, leaving out NaN."""
+    # torch's own also finds the index, which CUDA refuses to do in deterministic mode.
+    if x.is_cpu or (x.is_cuda and not torch.are_deterministic_algorithms_enabled()):
+        return x.nanmedian(dim, keepdim).values
+    middle = ((~x.isnan()).sum(dim, keepdim=True) - 1).clamp_(min=0) // 2
+    found = x.sort(dim).values.gather(dim, middle)
+    return found if keepdim else found.squeeze(dim)
 
 
 def quantiles(x: Tensor, shares: Sequence[float]) -> Tensor:

@@ -18,6 +18,7 @@ from wildtorch.blackbox.guard import (
     on_device,
 )
 from wildtorch.blackbox.traits import required_arguments, takes_physics, unwrapped
+from wildtorch.precision import callers_precision, full_precision
 
 Model = Callable[..., Any]
 Setting = float | dict[str, Any] | None  # a gamma, named parameters, or neither
@@ -40,11 +41,16 @@ class _Manner:
 
     dtype: torch.dtype
     grad: bool = False
-    multiple: int = 1  # of the height and the width
+    multiple: int = 1  # of the height and the width, and of a volume's depth
 
 
-def check_output(out: object, shape: torch.Size) -> Tensor:
-    """Refuse an output that is not a real tensor of the input's shape."""
+def prediction(out: Any, dtype: torch.dtype, shape: torch.Size, physics: Any) -> Tensor:
+    """Return a model's output `x`, or ``A x``; refuse all but a real tensor of the data's shape."""
+    if physics is not None and isinstance(out, Tensor):
+        with full_precision(out.device):  # autocast may have narrowed the output, too
+            out = physics.A(out.to(dtype) if out.dtype in (torch.half, torch.bfloat16) else out)
+    elif physics is not None:
+        out = physics.A(out)
     if not isinstance(out, Tensor):
         raise TypeError(
             f"the model returned {type(out).__name__}, not a tensor; wrap a NumPy function with "
@@ -116,9 +122,9 @@ class Caller:
         weights = (p.dtype for module in self.modules for p in module.parameters(recurse=False))
         if (own := next(weights, dtype)) != dtype and own.is_floating_point:
             yield replace(self._manner, dtype=own)
-        if x.ndim == 4 and physics is None:
+        if x.ndim in (4, 5) and physics is None:
             for multiple in (2, 8, 32, 64):
-                if x.shape[2] % multiple or x.shape[3] % multiple:
+                if any(side % multiple for side in x.shape[2:]):
                     yield replace(self._manner, multiple=multiple)
 
     def _run(
@@ -137,12 +143,13 @@ class Caller:
             attribute(unwrapped(self.model), "physics", physics) if holds_physics else nullcontext()
         )
         with self._random.replayed(), torch.set_grad_enabled(manner.grad), own, on_device(x):
-            out = self.model(*arguments, **named)
+            with callers_precision():
+                out = self.model(*arguments, **named)
             if not predict:
                 return out.detach().clone()
-            out = check_output(out if physics is None else physics.A(out), shape).detach()
+            out = prediction(out, given.dtype, shape, physics).detach()
         if manner.multiple > 1:
-            out = out[..., : x.shape[2], : x.shape[3]]
+            out = out[:, :, *map(slice, x.shape[2:])]
         return out.to(x, copy=True, memory_format=torch.contiguous_format)
 
 
@@ -150,4 +157,5 @@ def _padded(x: Tensor, multiple: int) -> Tensor:
     if multiple == 1:
         return x
     mode = "reflect" if min(x.shape[2:]) >= multiple else "replicate"
-    return F.pad(x, (0, -x.shape[3] % multiple, 0, -x.shape[2] % multiple), mode=mode)
+    pads = [pad for side in reversed(x.shape[2:]) for pad in (0, -side % multiple)]
+    return F.pad(x, pads, mode=mode)

@@ -2,31 +2,23 @@
 
 import functools
 import inspect
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from wildtorch.transfer import has_values
 
-P = ParamSpec("P")
 T = TypeVar("T")
+
+_lending = threading.Lock()
+_loans: dict[int, tuple[int, ExitStack]] = {}  # by a thing's id: its borrowers, and how to undo
 
 _DEPTH = 5
 _WIDEST = 64  # longer containers hold data, not models
-
-
-def measuring(function: Callable[P, T]) -> Callable[P, T]:
-    """Run without gradients but outside inference mode, which breaks models that use autograd."""
-
-    @functools.wraps(function)
-    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
-        with torch.inference_mode(False), torch.no_grad():
-            return function(*args, **kwargs)
-
-    return wrapper
 
 
 def _held_by(thing: Any) -> list[Any]:
@@ -110,17 +102,48 @@ def buffers_kept(modules: Sequence[nn.Module]) -> Iterator[None]:
         yield
 
 
+def _lend(module: nn.Module) -> ExitStack:
+    """Put one module in evaluation mode; closing the stack that is returned undoes it all."""
+    with ExitStack() as stack:
+        stack.enter_context(buffers_kept([module]))
+        stack.enter_context(attribute(module, "training", False))
+        if keeps_warm_start(module):
+            stack.callback(vars(module).update, dict(vars(module)))
+        return stack.pop_all()
+
+
+def _lend_parameter(parameter: nn.Parameter) -> ExitStack:
+    stack = ExitStack()
+    stack.enter_context(attribute(parameter, "grad", None))
+    return stack
+
+
+@contextmanager
+def _shared(thing: T, lend: Callable[[T], ExitStack]) -> Iterator[None]:
+    """Borrow what other threads may hold too: the first changes it, and the last restores it."""
+    with _lending:
+        count, undo = _loans.get(id(thing)) or (0, lend(thing))
+        _loans[id(thing)] = count + 1, undo
+    try:
+        yield
+    finally:
+        with _lending:
+            count, undo = _loans.pop(id(thing))
+            if count > 1:
+                _loans[id(thing)] = count - 1, undo
+            else:
+                undo.close()
+
+
 @contextmanager
 def borrowed(modules: Sequence[nn.Module]) -> Iterator[None]:
     """Put modules in evaluation mode; restore each one's mode, buffers and gradients on exit."""
-    with buffers_kept(modules), ExitStack() as stack:
+    with ExitStack() as stack:
         for module in modules:
-            stack.enter_context(attribute(module, "training", False))
+            stack.enter_context(_shared(module, _lend))
             for parameter in module.parameters(recurse=False):
                 if parameter.is_leaf:
-                    stack.enter_context(attribute(parameter, "grad", None))
-            if keeps_warm_start(module):
-                stack.callback(vars(module).update, dict(vars(module)))
+                    stack.enter_context(_shared(parameter, _lend_parameter))
         yield
 
 

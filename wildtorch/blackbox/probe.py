@@ -24,8 +24,8 @@ class Probe(NamedTuple):
 def _test_images(like: Tensor) -> tuple[Tensor, Tensor]:
     """Return an image without any pattern that could cancel, and a gentle ramp."""
     places = torch.arange(like[0].numel(), device=like.device).view(like.shape[1:])
-    scrambled = (places * 7919 % 65521) ** 2 % 65521 / 65521
-    ramp = torch.linspace(1, 2, like.shape[-1], device=like.device)
+    scrambled = ((places * 7919 % 65521) ** 2 % 65521).float() / 65521
+    ramp = torch.linspace(1, 2, like.shape[-1], dtype=torch.float32, device=like.device)
     return (0.25 + scrambled).to(like).expand_as(like), ramp.to(like).expand_as(like)
 
 

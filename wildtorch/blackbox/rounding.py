@@ -1,23 +1,19 @@
 """The smallest change of input that a model's rounding does not swallow."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from wildtorch.tensors import has_autocast, tiny
+from wildtorch.precision import autocast_type
+from wildtorch.tensors import tiny
 from wildtorch.transfer import has_values
 
 _SAMPLE = 2048
 _LEAST_LEVELS = 16
 _TF32 = 2.0**-10
 _FIRST_WITH_TF32 = 8  # the compute capability of Ampere
-
-
-def _allows_tf32(backend: Any, operation: Any) -> bool:
-    precision = getattr(operation, "fp32_precision", None)  # from torch 2.9 on
-    return bool(backend.allow_tf32) if precision is None else precision == "tf32"
 
 
 def _uses_tf32(like: Tensor, modules: Sequence[nn.Module]) -> bool:
@@ -29,15 +25,13 @@ def _uses_tf32(like: Tensor, modules: Sequence[nn.Module]) -> bool:
     cudnn, matmul = torch.backends.cudnn, torch.backends.cuda.matmul
     tensors = (t for m in modules for t in (*m.parameters(False), *m.buffers(False)))
     axes = max((t.ndim for t in tensors), default=0)
-    return (axes > 2 and _allows_tf32(cudnn, getattr(cudnn, "conv", None))) or (
-        axes > 1 and _allows_tf32(matmul, matmul)
-    )
+    convolves = axes > 2 and cudnn.conv.fp32_precision == "tf32"  # type: ignore[attr-defined]
+    return convolves or (axes > 1 and matmul.fp32_precision == "tf32")
 
 
 def _autocast(y: Tensor) -> float:
-    kind = y.device.type
-    on = has_autocast(kind) and torch.is_autocast_enabled(kind)
-    return torch.finfo(torch.get_autocast_dtype(kind)).eps if on and y.dtype != torch.float64 else 0
+    dtype = autocast_type(y.device)
+    return 0 if dtype is None or y.dtype == torch.float64 else torch.finfo(dtype).eps
 
 
 def coarsest(y: Tensor) -> float:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import functional as F
 from torch.overrides import TorchFunctionMode
 
-from wildtorch.blackbox.call import Model, check_output
+from wildtorch.blackbox.call import Model, prediction
 from wildtorch.blackbox.guard import RandomState, buffers_kept, modules_behind, on_device
 
 _DROPOUTS = (F.dropout, F.dropout1d, F.dropout2d, F.dropout3d)
@@ -68,7 +68,7 @@ def call_once(model: Model, y: Tensor, physics: Any, output: Tensor | None = Non
     """Predict `y` by the model in its own mode, or from the `output` of such a call."""
     if output is None:
         output = model(y.clone()) if physics is None else model(y.clone(), physics)
-    return check_output(output if physics is None else physics.A(output), y.shape)
+    return prediction(output, y.dtype, y.shape, physics)
 
 
 def call_pair(

@@ -11,6 +11,7 @@ from pathlib import Path
 from wildtorch import __version__
 from wildtorch.cli.output import complain
 from wildtorch.io.axes import check_letters
+from wildtorch.precision import measuring
 
 _MODEL_HELP = (
     "pretrained, blind, pnp, tv, tikhonov, ffdnet, a checkpoint file, deepinv:NAME[:WEIGHTS], "
@@ -164,7 +165,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        return importlib.import_module(f"wildtorch.cli.{args.command}").run(args)
+        return measuring(importlib.import_module(f"wildtorch.cli.{args.command}").run)(args)
     except KeyboardInterrupt:
         print("wildtorch: interrupted; finished files are kept", file=sys.stderr)
         return 130

@@ -11,7 +11,7 @@ from wildtorch.frames.levels import levels
 from wildtorch.frames.likeness import Likeness, is_copy, likeness
 from wildtorch.frames.motion import moved
 from wildtorch.frames.shift import fraction, shifted, whole_shift
-from wildtorch.tensors import full_precision, mean
+from wildtorch.tensors import mean
 from wildtorch.transfer import numbers
 
 COPY = (
@@ -76,8 +76,7 @@ def compared(
     known, own = (_known(y, marks) for marks in missing)
     if not (pictorial and y.ndim == 4 and min(y.shape[2:]) >= _LEAST_SIDE):
         return _as_it_is(y, twin, known & own)
-    with full_precision(y):
-        return _drifted(y, known, twin, own)
+    return _drifted(y, known, twin, own)
 
 
 def motion_notices(share: float) -> tuple[Notice, ...]:

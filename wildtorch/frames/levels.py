@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from wildtorch.frames.filters import detail, pooled
-from wildtorch.tensors import tiny
+from wildtorch.tensors import median, tiny
 
 _CELLS, _LARGEST_CELL = 16, 8
 _ROUNDS = 4
@@ -34,7 +34,7 @@ def _line(first: Tensor, second: Tensor, share: Tensor) -> _Line:
         gain = (spreads[1] / spreads[0]).where(varies, 1.0)
         off = (centred[1] - gain * centred[0]).abs()
         misfit = (off * weight).sum(-1, keepdim=True) / spreads[1].clamp(min=least)
-        typical = off.masked_fill((share == 0) | (off == 0), torch.nan).nanmedian(-1, True).values
+        typical = median(off.masked_fill((share == 0) | (off == 0), torch.nan), -1, keepdim=True)
         reach = (_REACH * typical.nan_to_num(0)).maximum(1e-3 * spreads[1]).clamp(min=least)
         weight = share / (1 + (off / reach).clamp(max=1e4).square()).square()
     return _Line(gain, means, misfit.where(varies, torch.inf))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from wildtorch.frames.filters import detail, pooled, unit
-from wildtorch.tensors import inner, mean, over_channels
+from wildtorch.tensors import inner, mean, median, over_channels
 
 _SIDES, _LEAST_CELLS = (1, 2, 4, 8, 16), 8
 _SURE, _LEAST, _PLAIN = 4, 0.1, 0.6  # a correlation: in standard deviations, and its limits
@@ -31,7 +31,7 @@ def is_copy(y: Tensor, twin: Tensor, valid: Tensor, *, pictorial: bool) -> Tenso
         return gap == 0
     least = (4 * torch.finfo(y.dtype).eps) ** 2 * mean((y * valid).square()) + 1e-8 * steps.mean(1)
     if pictorial:  # other data need not be smooth, so their steps say nothing of the noise
-        least = least + _ROUNDED * steps.median(1).values
+        least = least + _ROUNDED * median(steps, 1)
     return (gap <= least) & (steps.amax(1) > 0)
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from wildtorch.frames.filters import pooled, smoothed
-from wildtorch.tensors import over_channels, per_item, quantiles, tiny
+from wildtorch.tensors import median, over_channels, per_item, quantiles, tiny
 
 _CELL = 4
 _WINDOWS = (3, 7)  # cells
@@ -32,7 +32,7 @@ def moved(difference: Tensor, valid: Tensor) -> Tensor:
     coarse, share = pooled(difference, weight, _CELL)
     fine = over_channels(pooled(difference.square(), weight, _CELL)[0] - coarse.square())
     for dim in (2, 3):  # stripes are noise
-        offsets = coarse.masked_fill(share == 0, torch.nan).nanmedian(dim, True).values
+        offsets = median(coarse.masked_fill(share == 0, torch.nan), dim, keepdim=True)
         coarse = coarse - offsets.nan_to_num(0)
     coarse = over_channels(coarse.square()) * share
     known = (share > 0.5) & (fine > 0)

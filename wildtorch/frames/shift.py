@@ -53,7 +53,7 @@ def whole_shift(y: Tensor, y_valid: Tensor, twin: Tensor, twin_valid: Tensor) ->
     matched = shifted(second, shift)[0]
     change = matched - second
     chance = (inner(_power(first - matched), _power(change)) / (2 * y.shape[2:].numel())).sqrt()
-    nearer = torch.pi * shift.square().sum(1)
+    nearer = torch.pi * shift.square().sum(1, dtype=y.dtype)
     sure = inner(first, change) > (_SURE + (2 * nearer.log1p()).sqrt()) * chance
     return shift * sure.unsqueeze(1)
 

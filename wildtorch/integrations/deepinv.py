@@ -68,7 +68,10 @@ class WildMetric(Metric):
             )
         _unused.clear()
         twin = _twin_of(x, kwargs.get("twin"), self.twin)
-        risk = self._noise.risk(kwargs["model"], kwargs["y"], kwargs["physics"], twin)
+        model, y, physics = kwargs["model"], kwargs["y"], kwargs["physics"]
+        # The Trainer also scores its training batches, whose noise is often drawn anew each time.
+        recurring = not getattr(model, "training", False)
+        risk = self._noise.risk(model, y, physics, twin, recurring=recurring)
         return getattr(risk, self.figure)
 
 

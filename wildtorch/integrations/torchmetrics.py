@@ -1,14 +1,17 @@
 """Validation without clean images, as a torchmetrics metric."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import Module
 from torchmetrics import Metric
 
 from wildtorch.blackbox.call import Model
 from wildtorch.risk.options import Options
 from wildtorch.risk.repeatable import FixedNoise
+from wildtorch.tensors import working
 
 FORMAT_VERSION = 1
 _FIGURES = ("mse", "psnr", "bound")
@@ -33,7 +36,8 @@ class WildMetric(Metric):
     sigma, confidence, correlated, peak
         As in `wildtorch.estimate`; `sigma` is one number.
     cache_bytes
-        Host memory for the noise estimates. Beyond it they are recomputed, to the same values.
+        Host memory for the noise estimates. Images that recur displace those that no longer
+        come; what does not fit is recomputed, to the same values.
 
     Examples
     --------
@@ -61,9 +65,20 @@ class WildMetric(Metric):
         super().__init__(**kwargs)
         options = Options(sigma, confidence, correlated=correlated, peak=peak)
         self._noise = FixedNoise(options, cache_bytes)
-        self.add_state("sums", torch.zeros(len(_FIGURES)), dist_reduce_fx="sum")
+        self.add_state(
+            "sums", torch.zeros(len(_FIGURES), dtype=torch.float32), dist_reduce_fx="sum"
+        )
         self.add_state("images", torch.tensor(0), dist_reduce_fx="sum")
         self.add_state("format_version", torch.tensor(FORMAT_VERSION), dist_reduce_fx="max")
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], exclude_state: Sequence[str] = "") -> Module:
+        """Follow a module to its device, but not to half precision, in which sums saturate."""
+
+        def wide(state: Tensor) -> Tensor:
+            new = fn(state)
+            return state.to(new.device) if new.dtype in (torch.half, torch.bfloat16) else new
+
+        return super()._apply(wide, exclude_state)
 
     def _load_from_state_dict(  # type: ignore[override]
         self, state_dict: dict[str, Any], prefix: str, *args: Any
@@ -79,7 +94,8 @@ class WildMetric(Metric):
         """Score ``model(y)`` on a noisy batch, by a second frame of each image if there is one."""
         risk = self._noise.risk(model, y, twin=twin)
         found = torch.stack([getattr(risk, name).sum() for name in _FIGURES])
-        self.sums = self.sums + found.to(self.sums)
+        sums = working(self.sums)  # an earlier release may have stored them in half precision
+        self.sums = sums + found.to(sums)
         self.images = self.images + len(y)
 
     def compute(self) -> dict[str, Tensor]:

@@ -4,6 +4,7 @@ from torch import Tensor, nn
 
 from wildtorch.noise.pictures import LEAST_SIDE, is_image
 from wildtorch.noise.pilot import pilot_residual
+from wildtorch.precision import full_precision
 from wildtorch.tensors import working
 
 
@@ -18,4 +19,5 @@ class Blind(nn.Module):
                 f"not shape {tuple(y.shape)}"
             )
         data = working(y)
-        return (data - pilot_residual(data)).to(y.dtype)
+        with full_precision(y.device):
+            return (data - pilot_residual(data)).to(y.dtype)

@@ -1,10 +1,12 @@
 """Files that hold a model's code with its weights: TorchScript and ``torch.export``."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor, fx, nn
+from torch.fx.node import map_aggregate
 
 _STRENGTH_NAMES = ("gamma", "sigma")
 
@@ -29,6 +31,25 @@ class _Program(nn.Module):
         return self.net(y, *(y.new_full(shape, value) for value in gamma))
 
 
+class _Exported(_Program):
+    """An exported graph names the device of each tensor that it creates, so those move too."""
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "_Exported":
+        def moved(value: Any) -> Any:
+            is_device = isinstance(value, torch.device)
+            return fn(torch.empty(0, device=value)).device if is_device else value
+
+        for module in self.net.modules():
+            for name, value in list(vars(module).items()):
+                if isinstance(value, Tensor):  # a constant, which is no buffer
+                    setattr(module, name, value.to(moved(value.device)))
+            if isinstance(module, fx.GraphModule):
+                for node in module.graph.nodes:
+                    node.args, node.kwargs = map_aggregate((node.args, node.kwargs), moved)
+                module.recompile()
+        return super()._apply(fn, recurse)
+
+
 def scripted(path: Path) -> nn.Module:
     """Load a TorchScript file."""
     net = torch.jit.load(path, map_location="cpu")
@@ -49,4 +70,4 @@ def exported(path: Path) -> nn.Module:
             "float is fixed on export"
         )
     shapes = ([n if isinstance(n, int) else -1 for n in example.shape] for example in examples)
-    return _Program(program.module(), bool(names), next(shapes, None))
+    return _Exported(program.module(), bool(names), next(shapes, None))

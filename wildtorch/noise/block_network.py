@@ -7,6 +7,7 @@ is the noise that this very image drew, which matters: the MSE is a small differ
 Every input is a ratio, so results follow the data's scale and ignore its offset.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -37,8 +38,8 @@ class Reading(NamedTuple):
     doubt: Tensor  # (B, h, w): the typical error of `energy` that no averaging removes
 
 
-def summarise(blocks: Tensor, basis: Basis) -> Summary:
-    """Reduce blocks of an image scaled to 0..1, of shape (B, h, w, C, 64)."""
+def summarise(blocks: Tensor, basis: Basis, limits: Sequence[Tensor | float] = (0, 1)) -> Summary:
+    """Reduce blocks (B, h, w, C, 64) of an image scaled to 0..1, which clips at `limits`."""
     mean = blocks.mean(-1, keepdim=True)
     centred = blocks - mean
     high = centred @ basis.highpass
@@ -52,7 +53,7 @@ def summarise(blocks: Tensor, basis: Basis) -> Summary:
         (square.square().mean(-1) / 3 + 0.1).log(),
         (square * unit).mean(-1),
         (square * low).mean(-1) * (low.square().mean(-1) + _TINY).rsqrt(),
-        ((blocks <= 0) | (blocks >= 1)).float().mean(-1),
+        ((blocks <= limits[0]) | (blocks >= limits[1])).float().mean(-1),
     ]
     return Summary(basis.energies(centred), torch.stack(extras, -1))
 
@@ -124,7 +125,7 @@ class BlockNet(nn.Module):
         """Return the log odds of correlation, and the reading."""
         energy = _with_coarse_band(summary, basis)
         mean, power, *shape = summary.extras.unbind(-1)
-        finest = energy[..., [18, 19, 23, 24]].mean((-1, -2))[..., None]
+        finest = energy.unflatten(-1, (5, 5))[..., 3:, 3:].mean((-1, -2, -3))[..., None]
         scale = _pool(finest, 3) + 1e-3 * _pool(power.mean(-1, keepdim=True), 3)
         scale = scale + 1e-4 * scale.mean((1, 2), keepdim=True) + _TINY
         relative = scale.log() - scale.log().mean((1, 2), keepdim=True)

@@ -33,14 +33,28 @@ def _biases(dtype: torch.dtype, device: torch.device) -> Tensor:
     return (first * (second - first.square()).rsqrt()).where(share < _FLAT_SHARE, 0.0) * (share > 0)
 
 
+def limits(y: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the least and the greatest value that each channel of (N, C, H, W) can take.
+
+    Channels share the picture's extremes, unless their values pile up at extremes of their own, as
+    they do after a normalisation by channel. Each result broadcasts to `y`.
+    """
+    own = torch.stack([y.amin((2, 3), keepdim=True), y.amax((2, 3), keepdim=True)])
+    if y.shape[1] == 1:
+        return own[0], own[1]
+    piled = (y == own).sum((3, 4), keepdim=True) > max(int(_LEAST_SHARE * y.shape[2:].numel()), 4)
+    low, high = own.unbind()
+    return low.where(piled[0], low.amin(1, True)), high.where(piled[1], high.amax(1, True))
+
+
 def clipping(y: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
     """Return the bias of pictures whose values pile up at a limit, and the clipped shares.
 
     The shares have a leading axis, for the lower and the upper limit.
     """
     dims = (2, 3, 4)
-    inward = torch.stack([y, -y])
-    inward -= inward.amin(dims, keepdim=True)
+    low, high = limits(y)
+    inward = torch.stack([y - low, high - y])
     on_limit = inward == 0
     # Photon counts pile up at zero too, without bias; their next value is far away.
     gap = inward.masked_fill_(on_limit, torch.inf).amin(dims, keepdim=True)
@@ -48,8 +62,8 @@ def clipping(y: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
     on_limit = (on_limit & close).to(y.dtype)
     piled = on_limit.mean(dims, keepdim=True) > max(_LEAST_SHARE, 4 / y.shape[1:].numel())
     share = box_mean(on_limit * piled, _WINDOW, (-2, -1))
-    low, high = constant(_biases, y)[(_STEPS * share).round_().long()].unbind()
-    return (low - high) * variance.sqrt(), share
+    upward, downward = constant(_biases, y)[(_STEPS * share).round_().long()].unbind()
+    return (upward - downward) * variance.sqrt(), share
 
 
 def clipped_share(shares: Tensor) -> Tensor:

@@ -7,7 +7,8 @@ from torch import Tensor
 from wildtorch import bundled
 from wildtorch.noise.block_network import BlockNet, sampling_variance, stein_weights, summarise
 from wildtorch.noise.blocks import SIDE, Basis, from_blocks, to_blocks
-from wildtorch.tensors import full_precision, mean, per_item, tiny
+from wildtorch.noise.clipping import limits
+from wildtorch.tensors import mean, per_item, tiny
 
 
 class Independent(NamedTuple):
@@ -24,11 +25,12 @@ def _read(y: Tensor) -> Independent:
     net, basis = bundled.shared(BlockNet, "noise", y), Basis(y, y.shape[1])
     low = y.amin((1, 2, 3), keepdim=True)
     span = y.amax((1, 2, 3), keepdim=True) - low
-    with full_precision(y):
-        blocks = to_blocks(((y - low) / span.clamp(min=tiny(y))).float())
-        odds, found = net(summarise(blocks, basis), basis)
-        weights = stein_weights(blocks, found.gain, found.level, found.pixel, basis)
-        doubt = (2 * mean(found.doubt).square() + sampling_variance(found, basis)).sqrt()
+    scaled = ((y - low) / span.clamp(min=tiny(y))).float()
+    blocks = to_blocks(scaled)
+    ends = [x.view(len(y), 1, 1, -1, 1) for x in limits(scaled)] if y.shape[1] > 1 else (0, 1)
+    odds, found = net(summarise(blocks, basis, ends), basis)
+    weights = stein_weights(blocks, found.gain, found.level, found.pixel, basis)
+    doubt = (2 * mean(found.doubt).square() + sampling_variance(found, basis)).sqrt()
     energy = found.energy.view(*found.energy.shape, 1, 1).expand(-1, -1, -1, -1, SIDE**2)
     unit = span.square()
     return Independent(
@@ -41,8 +43,15 @@ def _read(y: Tensor) -> Independent:
 
 
 def read_independent(y: Tensor, grey: Tensor | None) -> Independent:
-    """Read pictures of one channel or three; `grey`, (N,), marks any whose three are equal."""
+    """Read pictures of one channel or three; `grey`, (N,), marks any whose three are copies."""
     if y.shape[1] == 1 or grey is None:
         return _read(y)
-    pairs = zip(_read(y.narrow(1, 0, 1)), _read(y), strict=True)
+    first, contrast = _read(y.narrow(1, 0, 1)), y.var((2, 3), keepdim=True)
+    gain = contrast / contrast.narrow(1, 0, 1).clamp(min=tiny(y))  # of each copy's variance
+    first = first._replace(
+        variance=first.variance * gain,
+        energy=first.energy * gain.mean(1, keepdim=True),
+        doubt=first.doubt * mean(gain),
+    )
+    pairs = zip(first, _read(y), strict=True)
     return Independent(*(one.where(per_item(grey, one), three) for one, three in pairs))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from wildtorch.noise.description import Noise
-from wildtorch.tensors import mean, per_item
+from wildtorch.tensors import mean, median, per_item
 from wildtorch.transfer import any_true
 
 QUARTILE = 0.6745
@@ -23,7 +23,7 @@ def masked_level(y: Tensor, observed: Tensor) -> Tensor:
     for steps in (sparse, sparse_square, wide, square):
         steps = steps.flatten(1).abs()
         enough = steps.isfinite().sum(1) >= 100
-        level = (steps.nanmedian(1).values / QUARTILE).where(enough, level)
+        level = (median(steps, 1) / QUARTILE).where(enough, level)
     return level
 
 

@@ -12,7 +12,7 @@ from wildtorch.blackbox.traits import lineage
 from wildtorch.findings import Finding
 from wildtorch.noise.description import Noise
 from wildtorch.noise.masked import QUARTILE, masked_level
-from wildtorch.tensors import mean, per_item, tiny
+from wildtorch.tensors import median, per_item, tiny
 from wildtorch.transfer import any_true
 
 _LEAST_SPARE = 256  # entries
@@ -74,8 +74,8 @@ def _contradicts(variance: Tensor, y: Tensor, probe: Probe) -> Tensor:
     """Tell by item whether data that are no whole image are clearly off their modelled noise."""
     observed = torch.ones_like(y, dtype=torch.bool) if probe.observed is None else probe.observed
     values, told = (x.where(observed, torch.nan).flatten(1) for x in (y, variance))
-    level = told.nanmedian(1).values
-    found = level > _CLEARLY * (values.abs().nanmedian(1).values / QUARTILE).square()
+    level = median(told, 1)
+    found = level > _CLEARLY * (median(values.abs(), 1) / QUARTILE).square()
     if probe.pictorial and y.ndim >= 4:
         seen = masked_level(y, observed).square()
         contrast = (values - values.nanmean(1, keepdim=True)).square().nanmean(1)
@@ -97,7 +97,7 @@ def spare_noise(y: Tensor, observed: Tensor | None) -> Noise:
     if observed is not None:
         level, count = _spare_level(y, observed)
         if not any_true(count < _LEAST_SPARE):
-            return Noise.of_variance(per_item(level, y) * observed, (2 / count).sqrt().to(mean(y)))
+            return Noise.of_variance(per_item(level, y) * observed, (2 / count.to(y.dtype)).sqrt())
     raise ValueError(
         "these measurements are no image, so their noise cannot be read from them; pass sigma=, or "
         "give the operator a Gaussian or Poisson noise_model"

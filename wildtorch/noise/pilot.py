@@ -7,7 +7,7 @@ from wildtorch import bundled
 from wildtorch.noise.blocks import SIDE
 from wildtorch.noise.pictures import as_pictures, by_chunks, tiles, with_room
 from wildtorch.noise.pilot_network import Context, PilotNet, Reading
-from wildtorch.tensors import full_precision, tiny
+from wildtorch.tensors import grey_copies, over_channels, tiny
 from wildtorch.transfer import table
 
 
@@ -21,8 +21,14 @@ class View:
         span = centred.amax((1, 2, 3), keepdim=True) - centred.amin((1, 2, 3), keepdim=True)
         # The mean of a constant is not exact, and its rounding must not pass for noise.
         self._spread = centred.abs().mean((1, 2, 3), keepdim=True).minimum(span)
+        if pictures.shape[1] == 3:
+            copies, centre, spread = grey_copies(pictures)
+            self._centre = centre.where(copies, self._centre)
+            self._spread = spread.where(copies, self._spread)
         self._divisor = self._spread.masked_fill(self._spread <= tiny(pictures), 1)
-        self._own = self._prepared(centred)
+        self._own = self._prepared(pictures - self._centre)
+        if pictures.shape[1] == 3:
+            self._own = self._own.narrow(1, 0, 1).where(copies, self._own)
         hint = 0 if correlated is None else 2 * correlated - 1
         self._context = Context.of(self._own, self._own.new_full((len(pictures),), hint))
         self._net = bundled.shared(PilotNet, "pilot", pictures)
@@ -37,33 +43,31 @@ class View:
         pads = (0, -x.shape[3] % SIDE, 0, -x.shape[2] % SIDE)
         return (F.pad(x, pads, mode="reflect") if any(pads) else x).expand(-1, 3, -1, -1)
 
-    def _restored(self, x: Tensor, power: int) -> Tensor:
+    def _restored(self, x: Tensor, unit: Tensor | None = None) -> Tensor:
         for dim in (1, 2, 3):
             x = x.narrow(dim, 0, min(x.shape[dim], self._shape[dim]))
-        x = x.to(self._dtype)
-        return x if power == 0 else x * (self._spread if power == 1 else self._spread.square())
+        return x.to(self._dtype) if unit is None else x * unit
 
     def residual(self, moved: Tensor) -> Tensor:
         """Return what the pilot takes away from pictures a small step away from its own."""
-        with full_precision(self._own):
-            x = self._prepared(moved - self._centre)
-            return self._restored(self._net(x, self._context).residual, 1)
+        x = self._prepared(moved - self._centre)
+        return self._restored(self._net(x, self._context).residual, self._spread)
 
     def read(self) -> tuple[Tensor, Reading]:
         """Return the residual, and the network's description of it."""
-        with full_precision(self._own):
-            state = self._net(self._own, self._context)
-            found = self._net.read(state, self._context)
+        state = self._net(self._own, self._context)
+        found = self._net.read(state, self._context)
         # A grey picture's noise is all in the brightness.
         if self._shape[1] == 1:
             spectrum = found.spectrum.narrow(1, 0, 1) / 3
         else:
             chroma = table((0, 1, 1), found.spectrum).view(3, 1, 1)
             spectrum = found.spectrum * (1 - self._context.grey * chroma)
-        return self._restored(state.residual, 1), Reading(
-            self._restored(found.error, 2),
-            self._restored(found.level, 2),
-            self._restored(found.tail, 0),
+        square = self._spread.square()
+        return self._restored(state.residual, self._spread), Reading(
+            self._restored(found.error, over_channels(square)),
+            self._restored(found.level, square),
+            self._restored(found.tail),
             *(x.to(self._dtype) for x in (found.odds, spectrum, found.doubt)),
         )
 

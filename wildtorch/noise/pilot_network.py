@@ -13,7 +13,9 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from wildtorch.noise.blocks import BANDS, SIDE, Basis
+from wildtorch.noise.clipping import limits
 from wildtorch.noise.spectrum import KNOTS, measured, opponent
+from wildtorch.transfer import table
 
 _WIDTHS = (32, 48, 64, 80)
 _SPECTRA = 3 * BANDS + 18
@@ -26,14 +28,14 @@ class Context(NamedTuple):
     """What the network is told besides the picture. A wild step leaves it as it is."""
 
     on_limit: Tensor  # (B, 3, H, W): -1 where a pixel has the least value, and 1 at the greatest
-    least: Tensor  # (B, 1, 1, 1)
+    least: Tensor  # (B, 3, 1, 1)
     grey: Tensor  # (B, 1, 1, 1): 1 if the channels are equal
     hint: Tensor  # (B, 1, 1, 1): 1 if the noise is known to be correlated, -1 if known not to be
 
     @classmethod
     def of(cls, y: Tensor, hint: Tensor) -> "Context":
         """Gather the context of pictures (B, 3, H, W)."""
-        least, greatest = y.amin((1, 2, 3), keepdim=True), y.amax((1, 2, 3), keepdim=True)
+        least, greatest = limits(y)
         grey = (y == y.narrow(1, 0, 1)).flatten(1).all(1).to(y.dtype).view(-1, 1, 1, 1)
         on_limit = (y == greatest).to(torch.int8) - (y == least).to(torch.int8)
         return cls(on_limit, least, grey, hint.view(-1, 1, 1, 1))
@@ -75,7 +77,7 @@ def _cells(x: Tensor) -> Tensor:
 
 def _compressed(x: Tensor) -> Tensor:
     """Keep small values as they are, and take about the square root of large ones."""
-    return x * (1 + x.square() / 4).rsqrt().sqrt()
+    return x * torch.addcmul(table((1.0,), x), x, x, value=0.25).rsqrt().sqrt()
 
 
 def _overall(x: Tensor) -> Tensor:
@@ -155,23 +157,25 @@ class PilotNet(nn.Module):
         self.out_coarse = nn.Conv2d(48, 6, 1)
         self.out_whole = nn.Linear(128, _POWERS + 4)
 
-    def _describe(self, planes: Tensor, means: Tensor, context: Context) -> tuple[Tensor, Tensor]:
+    def _describe(
+        self, planes: Tensor, means: Tensor, nearby: Tensor, on_limit: Tensor, context: Context
+    ) -> tuple[Tensor, Tensor]:
         """Describe each block by its cosine spectrum; also return its log unit of variance."""
         blocks = planes.unfold(2, SIDE, SIDE).unfold(3, SIDE, SIDE).flatten(4)
         bands = Basis(planes, 1).energies(blocks - means.unsqueeze(4))
         energy = bands.narrow(4, 7, BANDS - 7).mean((1, 4)).unsqueeze(1)
         # A harmonic mean heeds the flattest blocks nearby, which show noise and not picture.
-        energy = energy + 0.02 * _smooth(energy, 5) + (1e-4 * _overall(energy) + _TINY)
-        unit = 1 / _smooth(1 / energy, 5)
+        energy = energy.add(_smooth(energy, 5), alpha=0.02).add_(_overall(energy), alpha=1e-4)
+        unit = _smooth((energy + _TINY).reciprocal(), 5).reciprocal()
         log_unit, root = unit.log(), unit.rsqrt()
         centred = means - means.mean((2, 3), keepdim=True)
         features = [
             (bands.permute(0, 1, 4, 2, 3).flatten(1, 2) / unit + 0.05).log() / 2,
-            torch.asinh((means - _smooth(means, 3)) * root),
+            torch.asinh((means - nearby) * root),
             torch.asinh((means - _smooth(means, 9)) * root / 2),
             torch.asinh((opponent(means, inverse=True) - context.least) * root / 8),
             centred * (_overall(centred.square()) + _overall(unit)).rsqrt(),
-            4 * F.avg_pool2d(context.on_limit.to(planes.dtype), SIDE),
+            F.avg_pool2d(on_limit, SIDE // 2, divisor_override=SIDE // 2),
             (log_unit - _overall(log_unit)) / 2,
             torch.cat([context.grey, context.hint], 1).expand(-1, -1, *unit.shape[2:]),
         ]
@@ -181,11 +185,11 @@ class PilotNet(nn.Module):
         """Denoise."""
         planes = opponent(y)
         means = F.avg_pool2d(planes, SIDE)
-        spectra, log_unit = self._describe(planes, means, context)
+        nearby, on_limit = _smooth(means, 3), F.avg_pool2d(context.on_limit.to(y.dtype), 2)
+        spectra, log_unit = self._describe(planes, means, nearby, on_limit, context)
         survey = self.survey(spectra)
-        detail = _cells(planes - _enlarged(_smooth(means, 3).lerp(means, 0.5), SIDE))
+        detail = _cells(planes - _enlarged(nearby.lerp(means, 0.5), SIDE))
         unit = _enlarged(log_unit / 2, SIDE // 2).exp()
-        on_limit = F.avg_pool2d(context.on_limit.to(y.dtype), 2)
         cells = torch.cat([_compressed(detail / (1.5 * unit)), on_limit], 1)
         cells = self.head(cells.contiguous(memory_format=torch.channels_last))
 
@@ -198,14 +202,15 @@ class PilotNet(nn.Module):
 
         shift, share = self.out_pilot(fine).chunk(2, 1)
         residual = opponent(
-            F.pixel_shuffle(unit * shift + share.sigmoid() * detail, 2), inverse=True
+            F.pixel_shuffle((unit * shift).addcmul(share.sigmoid(), detail), 2), inverse=True
         )
         return State(_greyed(residual, context), fine, coarse, spectra, log_unit)
 
     def read(self, state: State, context: Context) -> Reading:
         """Judge the pilot, and describe the noise with the help of its residual."""
         residual, log_unit = state.residual.detach(), state.log_unit
-        removed = (F.avg_pool2d(residual.square(), SIDE) + 0.01 * log_unit.exp()).log()
+        square = residual.square()
+        removed = F.avg_pool2d(square, SIDE).add(log_unit.exp(), alpha=0.01).log()
         detail = self.detail(state.fine)
         usual = _overall(removed)
         features = [
@@ -224,7 +229,7 @@ class PilotNet(nn.Module):
         level, tail = _greyed(level, context), _enlarged(torch.sigmoid(2 * tail - 4), SIDE)
 
         # By Bayes, the noise's spectrum is the residual's plus that of the pilot's error.
-        variance = (level + tail * residual.square()).detach()
+        variance = level.addcmul(tail, square).detach()
         seen = measured(opponent(residual * variance.rsqrt()))
         summary = torch.cat([self.pool(review), (seen.flatten(1) + 0.02).log() / 2], 1)
         unseen, rest = self.out_whole(self.verdict(summary)).split([_POWERS, 4], 1)

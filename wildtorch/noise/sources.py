@@ -5,7 +5,6 @@ from typing import Any
 
 from torch import Tensor
 
-from wildtorch.blackbox.guard import measuring
 from wildtorch.blackbox.probe import Probe, probed
 from wildtorch.blackbox.traits import lineage
 from wildtorch.checks import check_channels_first, check_data
@@ -17,6 +16,7 @@ from wildtorch.noise.masked import masked_noise
 from wildtorch.noise.measured import modelled_noise, modelled_variance, spare_noise, where_measured
 from wildtorch.noise.pictures import LEAST_SIDE, is_image
 from wildtorch.noise.surveyed import noise_around
+from wildtorch.precision import measuring
 from wildtorch.survey.survey import Survey, survey
 from wildtorch.tensors import box_mean
 

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from wildtorch.blackbox.box import NOT_FINITE, black_box
 from wildtorch.blackbox.call import Model
-from wildtorch.blackbox.guard import measuring
 from wildtorch.blackbox.physics import physics_of
 from wildtorch.checks import Sigma, finite
+from wildtorch.precision import measuring
 from wildtorch.risk.assess import assess
 from wildtorch.risk.leverage import corrected
 from wildtorch.risk.options import STEP, Options

@@ -19,6 +19,7 @@ from wildtorch.frames.align import COPY, OTHER_SCENE, compared
 from wildtorch.noise.brief import brief_noise
 from wildtorch.noise.repeated import twin_noise
 from wildtorch.noise.sources import describe_noise
+from wildtorch.precision import full_precision
 from wildtorch.risk.mse import Forms
 from wildtorch.risk.options import STEP
 from wildtorch.risk.problem import Problem
@@ -32,18 +33,18 @@ _NEAR = 0.3  # of the pilot's error: the squared distance from it at which both 
 
 @torch.no_grad()
 def _pose(
-    y: Tensor,
+    data: Tensor,
     sigma: Sigma,
     correlated: bool | None,
     physics: Any,
     generator: torch.Generator | None,
+    rounding: float,
 ) -> tuple[Problem, Tensor, Tensor]:
     """Return the problem, signs that differ from item to item, and the length of the step.
 
     There is no survey, which would wait for the device, and no wild step through the pilot, which
     would only add a constant.
     """
-    data = check_batch(y)
     level = None if sigma is None else check_sigma(sigma, data, reading=False)
     largest = data.flatten(1).abs().amax(1)
     check_without_waiting(largest, level if isinstance(sigma, Tensor) else None)
@@ -53,8 +54,9 @@ def _pose(
     )
     problem = Problem(data, noise, key, 1, range(len(data)), STEP)
     signs = problem.filtered(make_signs(key, data.shape, data.dtype)).squeeze(0)
-    floor = (coarsest(y) * largest).clamp(min=tiny(data) ** 0.25)
-    return problem, signs, (STEP * noise.variance.sqrt()).maximum(per_item(floor, data))
+    # The step is a whole number of the spacing of the largest values, or rounding would change it.
+    spacing = per_item(rounding * largest.clamp(min=tiny(data) ** 0.25).log2().floor().exp2(), data)
+    return problem, signs, (noise.variance.sqrt() * (STEP / spacing)).round().clamp(min=1) * spacing
 
 
 def _steadied(forms: Forms, pilot_error: Tensor | None) -> Tensor:
@@ -73,9 +75,8 @@ def _steadied(forms: Forms, pilot_error: Tensor | None) -> Tensor:
 
 
 @torch.no_grad()
-def _pose_with(twin: Tensor, y: Tensor, sigma: Sigma, physics: Any) -> Problem:
+def _pose_with(twin: Tensor, data: Tensor, sigma: Sigma, physics: Any) -> Problem:
     """Align the twins. A plain patch can pass for a false one, so only a whole batch is refused."""
-    data = check_batch(y)
     twin = check_twin(twin, data, sigma=sigma)
     check_without_waiting(data.flatten(1).abs().amax(1), None)
     require_without_waiting(twin.isfinite().all(), "twin holds NaN or infinite values")
@@ -103,14 +104,21 @@ def loss_of(
     twin: Tensor | None,
 ) -> Tensor:
     """Compute `wild_loss`, with the model's `output` for `y` if the caller has it already."""
+    data = check_batch(y)
     if twin is not None:
-        problem = _pose_with(twin, y, sigma, physics)
-        return _twin_loss(call_once(model, y.detach(), physics, output), problem)
-    problem, signs, step = _pose(y, sigma, correlated, physics, generator)
-    moved = problem.moved(signs, step).to(y.dtype)
+        with full_precision(y.device):
+            problem = _pose_with(twin, data, sigma, physics)
+        fit = call_once(model, y.detach(), physics, output)
+        with full_precision(y.device):
+            return _twin_loss(fit, problem)
+    rounding = coarsest(y)
+    with full_precision(y.device):
+        problem, signs, step = _pose(data, sigma, correlated, physics, generator, rounding)
+        moved = problem.moved(signs, step).to(y.dtype)
     fit, moved = (x.to(step.dtype) for x in call_pair(model, y.detach(), moved, physics, output))
-    optimism = over_channels(problem.noise.variance * signs * (moved - fit) / step)
-    return _steadied(Forms.of(fit, optimism, problem), problem.noise.pilot_error)
+    with full_precision(y.device):
+        optimism = over_channels(problem.noise.variance * signs * (moved - fit) / step)
+        return _steadied(Forms.of(fit, optimism, problem), problem.noise.pilot_error)
 
 
 def wild_loss(

@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from wildtorch.blackbox.call import Model
-from wildtorch.blackbox.guard import measuring
 from wildtorch.blackbox.physics import physics_of
 from wildtorch.checks import check_batch
 from wildtorch.noise.description import Noise
 from wildtorch.noise.packed import Packed, unpacked
+from wildtorch.precision import measuring
 from wildtorch.risk.assess import figures
+from wildtorch.risk.cache import NoiseCache
 from wildtorch.risk.estimate import measure
 from wildtorch.risk.leverage import corrected
 from wildtorch.risk.options import Options
@@ -39,56 +40,66 @@ class FixedNoise:
     """
 
     def __init__(self, options: Options, room: int) -> None:
-        self._options, self._room = options, room
-        self._known: dict[Label, Packed] = {}
+        self._options, self._cache = options, NoiseCache(room)
 
     def __getstate__(self) -> dict[str, Any]:
         """Keep the estimates out of copies and checkpoints; they can be recomputed."""
-        return vars(self) | {"_known": {}}
+        return {"_options": self._options, "_room": self._cache.capacity}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Also open the state of earlier releases, which held each option by itself."""
         options = state.get("_options") or Options.among({k[1:]: v for k, v in state.items()})
-        self._options, self._room, self._known = options, state["_room"], {}
+        self._options, self._cache = options, NoiseCache(state["_room"])
 
-    def _noise(self, data: Tensor, names: list[bytes], keys: Tensor, physics: Any) -> Noise:
-        """Read the images that are new in one batch, and recall the others."""
-        labels = [(name, physics is None) for name in names]
-        new = [row for row, label in enumerate(labels) if label not in self._known]
-        if len(new) == len(data) or (new and physics is not None):
-            # An operator may have a mask for each item, so its batch is read whole.
-            return self._read(data, labels, keys, physics)
-        old = [row for row in range(len(data)) if row not in new]
-        recalled = unpacked([self._known[labels[row]] for row in old], data.device)
-        if not new:
-            return recalled
-        noise = self._read(take(data, new), [labels[row] for row in new], take(keys, new), physics)
-        order = new + old
-        return Noise.cat([noise, recalled]).take([order.index(row) for row in range(len(data))])
-
-    def _read(self, data: Tensor, labels: list[Label], keys: Tensor, physics: Any) -> Noise:
-        noise = pose(data, self._options, physics, keys=keys).noise
-        new = {label: row for row, label in enumerate(labels) if label not in self._known}
-        kept = list(new)[: self._room // Packed.size(noise)]
-        if kept:
-            self._room -= len(kept) * Packed.size(noise)
-            self._known |= zip(kept, Packed.of(noise, [new[label] for label in kept]), strict=True)
-        return noise
-
-    def _problem(self, data: Tensor, options: Options, physics: Any) -> Problem:
+    def _problem(
+        self, data: Tensor, options: Options, physics: Any, recurring: bool
+    ) -> tuple[Problem, dict[Label, Packed]]:
+        """Read the new images in one batch, and recall the others; also return what to keep."""
         if options.twin is not None:  # it needs no signs, and costs too little to keep
-            return pose(data, options, physics, keys=data.new_zeros(1, dtype=torch.long))
-        names = _fingerprints(data)
-        keys = sent([int.from_bytes(name[:4]) for name in names], data.device)
-        noise = self._noise(data, names, keys, physics)
-        return Problem(data, noise, keys, draws_for(data, None), range(len(data)), options.step)
+            return pose(data, options, physics, keys=data.new_zeros(1, dtype=torch.long)), {}
+        labels = [(name, physics is None) for name in _fingerprints(data)]
+        keys = sent([int.from_bytes(name[:4]) for name, _ in labels], data.device)
+        known = {row: kept for row, label in enumerate(labels) if (kept := self._cache.get(label))}
+        if physics is not None and len(known) < len(data):
+            known = {}  # an operator may have a mask for each item, so its batch is read whole
+        new, parts, to_keep = [row for row in range(len(data)) if row not in known], [], {}
+        if new:
+            parts.append(pose(take(data, new), self._options, physics, keys=take(keys, new)).noise)
+            size = Packed.size(parts[0])
+            places = {labels[row]: place for place, row in enumerate(new)}
+            places = {
+                label: place
+                for label, place in places.items()
+                if self._cache.admits(label, size, likely_to_recur=recurring)
+            }
+            if places:
+                to_keep = dict(zip(places, Packed.of(parts[0], [*places.values()]), strict=True))
+        if known:
+            parts.append(unpacked(list(known.values()), data.device))
+        order = [*new, *known]
+        noise = parts[0] if len(parts) == 1 else Noise.cat(parts)
+        noise = noise.take([order.index(row) for row in range(len(data))])
+        draws = draws_for(data, None)
+        return Problem(data, noise, keys, draws, range(len(data)), options.step), to_keep
 
     @measuring
     def risk(
-        self, model: Model, y: Tensor, physics: Any = None, twin: Tensor | None = None
+        self,
+        model: Model,
+        y: Tensor,
+        physics: Any = None,
+        twin: Tensor | None = None,
+        *,
+        recurring: bool = True,
     ) -> Risk:
-        """Estimate the risk of a model on a batch, without warnings."""
+        """Estimate the risk of a model on a batch, without warnings.
+
+        Images that are not expected to be `recurring` are cached only once they have come back.
+        """
         options = Options.among(vars(self._options) | {"physics": physics, "twin": twin})
-        problem = self._problem(check_batch(y), options, physics_of(model, physics))
+        operator = physics_of(model, physics)
+        problem, to_keep = self._problem(check_batch(y), options, operator, recurring)
         problem, (response,) = corrected(problem, measure(model, y, problem, options))
+        for label, packed in to_keep.items():  # `measure` has waited, so they are on the host
+            self._cache.put(label, packed)
         return figures(response, problem, options, y)[0]

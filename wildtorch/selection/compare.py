@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from wildtorch.blackbox.call import Model
-from wildtorch.blackbox.guard import measuring
 from wildtorch.blackbox.physics import physics_of
 from wildtorch.checks import Sigma
 from wildtorch.display import summary
+from wildtorch.precision import measuring
 from wildtorch.risk.assess import assess
 from wildtorch.risk.estimate import measure
 from wildtorch.risk.leverage import corrected

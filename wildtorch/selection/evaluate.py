@@ -1,7 +1,7 @@
 """Rank models over a whole data set."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from statistics import fmean
 from typing import Any
@@ -22,6 +22,9 @@ from wildtorch.wild.signs import draw_key
 
 Row = dict[str, Any]
 _AVERAGED = ("psnr", "mse", "bound", "true_psnr", "true_mse")
+# The usual keys of dictionary batches, the most telling first; a plural counts too.
+_NOISY_KEYS = ("noisy", "lq", "input", "image", "img", "pixel_value")
+_CLEAN_KEYS = ("clean", "gt", "target", "reference", "label")
 
 
 @dataclass(frozen=True, repr=False)
@@ -93,11 +96,42 @@ def rows_of(
     ]
 
 
+def _entry(batch: Mapping[Any, Any], key: str | None, usual: Sequence[str], option: str) -> Any:
+    """Return the entry that is named, or else the only tensor, or else that of a usual name."""
+    tensors = [name for name, value in batch.items() if isinstance(value, Tensor)]
+    by_name = {str(name).lower().removesuffix("s"): name for name in tensors}
+    if key is None and len(tensors) == 1:
+        return batch[tensors[0]]
+    key = next((by_name[name] for name in usual if name in by_name), None) if key is None else key
+    if key not in batch:
+        cause = "no usual key" if key is None else f"no key {key!r}"
+        raise ValueError(
+            f"the batch has {cause} among its tensors {tensors}; name one with {option}="
+        )
+    return batch[key]
+
+
+def _unpacked(batch: Any, key: str | None, clean: bool | str) -> tuple[Tensor, Tensor | None]:
+    """Return a batch's noisy images, and its clean ones if they are wanted."""
+    if isinstance(batch, Mapping):
+        noisy = _entry(batch, key, _NOISY_KEYS, "key")
+        rest = {name: value for name, value in batch.items() if value is not noisy}
+        name = clean if isinstance(clean, str) else None
+        return noisy, _entry(rest, name, _CLEAN_KEYS, "clean") if clean else None
+    if key is not None or isinstance(clean, str):
+        raise TypeError(f"a key needs batches that are dictionaries, not {type(batch).__name__}")
+    parts = batch if isinstance(batch, tuple | list) else [batch]
+    if clean and len(parts) < 2:
+        raise ValueError("clean=True needs batches of (noisy, clean) pairs")
+    return parts[0], parts[1] if clean else None
+
+
 def evaluate(
     models: Mapping[str, Model],
     batches: Iterable[Any],
     *,
-    clean: bool = False,
+    clean: bool | str = False,
+    key: str | None = None,
     device: torch.device | str | None = None,
     generator: torch.Generator | None = None,
     **options: Any,
@@ -109,9 +143,15 @@ def evaluate(
     models
         ``{name: model}``. One that takes a gamma is tuned on each image by `select`.
     batches
-        Noisy tensors (B, C, H, W), or tuples that start with one, as torchvision's data sets give.
+        Noisy tensors (B, C, H, W), or tuples that start with one, as torchvision's data sets give;
+        or dictionaries, as MONAI's do.
     clean
-        The second entry of each tuple is the reference: report the truth beside the estimate.
+        Report the truth beside the estimate. The reference is the second entry of each tuple. In a
+        dictionary it is the entry that `clean` names, or else the only other tensor, or else
+        ``"clean"``, ``"gt"``, ``"target"``, ``"reference"`` or ``"label"``.
+    key
+        The noisy entry of a dictionary. By default it is the only tensor, or else ``"noisy"``,
+        ``"lq"``, ``"input"``, ``"image"``, ``"img"`` or ``"pixel_values"``.
     device
         Where to move each batch. The models must be there already.
     generator, **options
@@ -127,13 +167,11 @@ def evaluate(
     check_models(models)
     rows: list[Row] = []
     seen = 0
-    for batch in [batches] if isinstance(batches, Tensor) else batches:
-        parts = batch if isinstance(batch, tuple | list) else [batch]
-        if clean and len(parts) < 2:
-            raise ValueError("clean=True needs batches of (noisy, clean) pairs")
-        data = check_data(split_masked(parts[0], options.get("mask"))[0])
-        y = parts[0].to(device)
-        reference = check_like(parts[1], data, "the clean batch").to(device) if clean else None
+    for batch in [batches] if isinstance(batches, Tensor | Mapping) else batches:
+        noisy, truth = _unpacked(batch, key, clean)
+        data = check_data(split_masked(noisy, options.get("mask"))[0])
+        y = noisy.to(device)
+        reference = None if truth is None else check_like(truth, data, "the clean batch").to(device)
         seed = int(draw_key(generator, torch.device("cpu")))
         for name, model in models.items():
             with naming(name):

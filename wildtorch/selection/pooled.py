@@ -6,8 +6,8 @@ from torch import Tensor
 
 from wildtorch.blackbox.box import black_box
 from wildtorch.blackbox.call import Model, Setting, named
-from wildtorch.blackbox.guard import measuring
 from wildtorch.findings import Notice
+from wildtorch.precision import measuring
 from wildtorch.risk.mse import score_of
 from wildtorch.risk.options import Options
 from wildtorch.risk.pose import pose

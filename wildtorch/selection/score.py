@@ -7,9 +7,9 @@ from typing import overload
 import torch
 from torch import Tensor
 
-from wildtorch.blackbox.guard import measuring
 from wildtorch.checks import check_batch, check_like, split_masked
 from wildtorch.findings import Finding, joined, notices_of
+from wildtorch.precision import measuring
 from wildtorch.risk.assess import figures
 from wildtorch.risk.blocks import block_error
 from wildtorch.risk.mse import raw_estimate

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from wildtorch.blackbox.box import black_box, require_finite
 from wildtorch.blackbox.call import Model, Setting, leading, named
-from wildtorch.blackbox.guard import measuring
 from wildtorch.blackbox.physics import physics_of
 from wildtorch.checks import Sigma, check_positive
 from wildtorch.findings import Finding, flattened, joined, read_with
+from wildtorch.precision import measuring
 from wildtorch.risk.assess import assess, figures
 from wildtorch.risk.mse import raw_estimate
 from wildtorch.risk.options import STEP, Options

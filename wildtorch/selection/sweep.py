@@ -9,11 +9,11 @@ from torch import Tensor
 
 from wildtorch.blackbox.box import black_box
 from wildtorch.blackbox.call import Model, Setting, named
-from wildtorch.blackbox.guard import measuring
 from wildtorch.blackbox.physics import physics_of
 from wildtorch.checks import Numbers, Sigma, check_count, check_numbers, check_positive
 from wildtorch.display import summary
 from wildtorch.findings import Notice, Notices, flattened, joined, read_with
+from wildtorch.precision import measuring
 from wildtorch.risk.options import Options
 from wildtorch.risk.pose import pose
 from wildtorch.selection.curves import Curve

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from wildtorch.checks import check_data, check_sigma
+from wildtorch.precision import full_precision
 from wildtorch.tensors import norm, per_item, tiny
 
 
@@ -44,4 +45,5 @@ def _blur_matrix(like: Tensor, side: int, width: float) -> Tensor:
 
 def blurred(x: Tensor, width: float) -> Tensor:
     """Blur the last two axes by a Gaussian of `width` pixels, which is cut off at the edges."""
-    return _blur_matrix(x, x.shape[-2], width) @ x @ _blur_matrix(x, x.shape[-1], width).T
+    with full_precision(x.device):
+        return _blur_matrix(x, x.shape[-2], width) @ x @ _blur_matrix(x, x.shape[-1], width).T

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from wildtorch.tensors import central, off_median, per_item, quantiles, thinned
+from wildtorch.tensors import central, median, off_median, per_item, quantiles, thinned
 
 _BULK = 0.05  # the share of the values at either end that may be extreme
 _BLOCK = 16  # whatever fills half of such a block is scene, however bright
@@ -21,14 +21,14 @@ def _usual_range(y: Tensor) -> tuple[Tensor, Tensor]:
     low, high = quantiles(thinned(y).flatten(1), (_BULK, 1 - _BULK)).unbind(1)
     blocks = y.unfold(2, _BLOCK, _BLOCK).unfold(3, _BLOCK, _BLOCK)[..., ::3, ::3].flatten(4)
     filled = blocks.isnan().sum(4) <= _LEAST_BLOCK_SHARE * blocks.shape[4]
-    medians = blocks.nanmedian(4).values.where(filled, per_item(low, filled)).flatten(1)
+    medians = median(blocks, 4).where(filled, per_item(low, filled)).flatten(1)
     return low.minimum(medians.amin(1)), high.maximum(medians.amax(1))
 
 
 def _reach_of_noise(y: Tensor) -> tuple[Tensor, Tensor]:
     """Return the typical jump, (B,), and how far noise may throw a pixel down and up, (B, 2)."""
     off = off_median(central(y)).flatten(1).nan_to_num_(0)
-    typical = off.abs().masked_fill_(off == 0, torch.nan).nanmedian(1).values.nan_to_num(0)
+    typical = median(off.abs().masked_fill_(off == 0, torch.nan), 1).nan_to_num(0)
     opposite = torch.stack([off, -off], 1).topk(_RANK, 2).values.amin(2)
     return typical, (_BEYOND_OTHER_SIDE * opposite).minimum(_BEYOND_ANY_NOISE * typical[:, None])
 
@@ -51,7 +51,7 @@ def _apart(excess: Tensor, furthest: Tensor, no_noise: Tensor) -> Tensor:
     share = excess / furthest[:, :, None, None]
     beyond = share > 0.5
     marks = beyond, share > 1 / 3, beyond & (_neighbours(beyond) == 1), share == 1
-    count, before, lone, piled = (x.sum((2, 3), dtype=torch.int32) for x in marks)
+    count, before, lone, piled = (x.sum((2, 3), dtype=torch.float32) for x in marks)
     several = (count >= _SEVERAL) & (_MOSTLY * before < count)
     one_sided = (furthest > _ONE_SIDED * furthest.flip(1)) & (before < 2 * count)
     alone = (several | one_sided) & (lone > _MOSTLY * count) & no_noise

@@ -52,7 +52,8 @@ def _near(x: Tensor, reach: int) -> Tensor:
 
 
 def _share(marked: Tensor, among: Tensor) -> Tensor:
-    return (marked & among).flatten(1).sum(1) / among.flatten(1).sum(1).clamp(min=1)
+    both, all_ = (x.flatten(1).sum(1, dtype=torch.float32) for x in (marked & among, among))
+    return both / all_.clamp(min=1)
 
 
 class _Ties(NamedTuple):
@@ -94,8 +95,10 @@ def _drawn(y: Tensor, ties: _Ties, flat: Tensor, rest: Tensor) -> Tensor:
 
     def verdict(flat: Tensor, *others: Tensor) -> Tensor:
         known, steps, lone, tied, pairs, contrast, beside = others
-        ties = torch.where(beside > _THIN * (known - flat), _THIN_TIES, _DRAWN_TIES)
-        strokes = (tied > ties * pairs) & (contrast > _DRAWN_STEP * steps)
+        needed = torch.where(
+            beside > _THIN * (known - flat), _THIN_TIES * pairs, _DRAWN_TIES * pairs
+        )
+        strokes = (tied > needed) & (contrast > _DRAWN_STEP * steps)
         return strokes & (flat > _DRAWN_FLAT * known) & (lone < _DRAWN_LONE * steps)
 
     totals = [x.sum((2, 3), keepdim=True) for x in counts]

@@ -11,6 +11,7 @@ from wildtorch.survey.extreme import extreme_pixels
 from wildtorch.survey.fill import Fill
 from wildtorch.survey.flat import flat_areas, is_partly_flat
 from wildtorch.survey.layout import Layout, is_mosaic, is_unequal
+from wildtorch.tensors import grey_copies, thinned
 from wildtorch.transfer import numbers
 
 
@@ -52,8 +53,7 @@ def _without(y: Tensor, marks: Tensor | None) -> Tensor:
 def _has_copies(y: Tensor) -> Tensor:
     if y.shape[1] != 3:
         return y.new_zeros(len(y), dtype=torch.bool)
-    differs = (y != y.narrow(1, 0, 1)).flatten(1).any(1)
-    return ~differs & (y.amin((1, 2, 3)) < y.amax((1, 2, 3)))
+    return grey_copies(thinned(y))[0].flatten()
 
 
 def _look(scene: Tensor, y: Tensor) -> tuple[Tensor, list[Tensor]]:

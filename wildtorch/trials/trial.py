@@ -11,8 +11,8 @@ import torch
 
 from wildtorch.blackbox.box import black_box
 from wildtorch.blackbox.call import Model
-from wildtorch.blackbox.guard import measuring
 from wildtorch.blackbox.traits import has_strength
+from wildtorch.precision import measuring
 from wildtorch.risk.estimate import estimate
 from wildtorch.risk.risk import Risk
 from wildtorch.selection.select import select

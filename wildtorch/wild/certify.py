@@ -10,18 +10,19 @@ from torch import Tensor
 
 from wildtorch.blackbox.box import black_box, require_finite
 from wildtorch.blackbox.call import Model
-from wildtorch.blackbox.guard import measuring
 from wildtorch.blackbox.probe import probed
 from wildtorch.checks import Sigma, check_data, check_like, check_sigma
 from wildtorch.display import summary
 from wildtorch.findings import Finding, Notice, flattened, notices_of
 from wildtorch.noise.sources import describe_noise
+from wildtorch.precision import measuring
 from wildtorch.tensors import mean, tiny
+from wildtorch.transfer import table
 from wildtorch.wild.refit import hashed_signs, wild_refits
 from wildtorch.wild.signs import draw_key
 
-_OCTAVES = torch.arange(-4, 17).div(2).tolist()  # rho from 1/4 to 256
-_ROUNDS, _POINTS = 2, 5
+_OCTAVES = tuple(half / 2 for half in range(-4, 17))  # rho from 1/4 to 256
+_ROUNDS, _INSIDE = 2, tuple(sixth / 6 for sixth in range(1, 6))
 _TOLERANCE = 0.01
 
 
@@ -88,7 +89,7 @@ def _crossing(
         ends = grid.gather(2, pair.expand(len(grid), -1, -1))
         low, high = ends[0].split(1, 1)
         if remaining:
-            inside = refits(low + (high - low) * torch.linspace(0, 1, _POINTS + 2).to(low)[1:-1])
+            inside = refits(low + (high - low) * table(_INSIDE, low))
             grid = torch.cat([ends[..., :1], inside, ends[..., 1:]], 2)
     before, after = values.gather(1, pair).split(1, 1)
     share = (before / (before - after)).nan_to_num(0.0).clamp(0, 1)
@@ -175,7 +176,7 @@ def certify(
             require_finite(found[1])
             return torch.cat([rho.unsqueeze(0), found])
 
-        grid = refits(data.new_tensor(_OCTAVES).exp2().expand(len(data), -1))
+        grid = refits(table(_OCTAVES, data).exp2().expand(len(data), -1))
         meeting, meets = _crossing(refits, grid, lambda g: g[2].square() - 2 * g[1])
         rho, complexity, radius, _ = meeting
         radius = radius.maximum(2 * complexity / radius.clamp(min=tiny(radius)))

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from wildtorch.blackbox.box import BlackBox, black_box, require_finite
 from wildtorch.blackbox.call import Model, Setting
-from wildtorch.blackbox.guard import measuring
 from wildtorch.checks import Numbers, check_count, check_data, check_like, check_positive
 from wildtorch.display import summary
+from wildtorch.precision import measuring
 from wildtorch.tensors import inner, mean, norm, per_item
-from wildtorch.transfer import any_true
+from wildtorch.transfer import any_true, sent
 from wildtorch.wild.signs import draw_key, make_signs, subkeys
 
 SignSource = Callable[[Tensor, Tensor], Tensor]  # (draws, items) -> their signs
@@ -48,7 +48,7 @@ class Refit:
 
         It bounds the MSE only if rho is large enough, and can be negative if it is not.
         """
-        variance = torch.as_tensor(noise_var).to(self.optimism)
+        variance = sent(noise_var, self.optimism.device, self.optimism.dtype)
         if variance.numel() not in (1, len(self.fit)):
             raise ValueError(f"noise_var must be one number or one per item ({len(self.fit)},)")
         if any_true(~(variance.isfinite() & (variance >= 0))):
@@ -165,7 +165,7 @@ def refit(
     torch.Size([2, 2, 5])
     """
     data = check_data(y)
-    scales = torch.tensor(check_positive(rho, "rho"), dtype=data.dtype, device=data.device)
+    scales = sent(check_positive(rho, "rho"), data.device, data.dtype)
     pilot = None if pilot is None else check_like(pilot, data, "pilot")
     if signs is None:
         draws = check_count(draws, "draws")
