@@ -1,4 +1,4 @@
-"""Count what costs time on a GPU besides the model: kernel launches, and reads to the host."""
+"""Count what costs time on a GPU besides the model: kernel launches, and waits of the host."""
 
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -15,6 +15,7 @@ from wildtorch.blackbox import chunks
 
 _FREE = {"empty", "empty_like", "empty_strided", "new_empty", "_unsafe_view", "lift_fresh"}
 _WAITING = {"_local_scalar_dense", "nonzero", "masked_select", "equal", "is_nonzero"}
+_INDEXING = {"index", "index_put", "index_put_"}
 
 
 class Counts(NamedTuple):
@@ -28,14 +29,19 @@ class _Counter(TorchDispatchMode):
         super().__init__()
         self.kernels = self.reads = self.calls = 0
         self._inside = False
+        self._literal: Tensor | None = None  # the last tensor that was made from Python numbers
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = func.overloadpacket.__name__
-        if name in _WAITING:
+        # A mask is counted on the host, and a Python list of indices is copied over.
+        indices = [x for x in args[1] if x is not None] if name in _INDEXING else []
+        if name in _WAITING or any(x.dtype == torch.bool or x is self._literal for x in indices):
             self.reads += 1
         elif not (self._inside or func.is_view or name in _FREE):
             self.kernels += 1
-        return func(*args, **(kwargs or {}))
+        result = func(*args, **(kwargs or {}))
+        self._literal = result if name == "lift_fresh" else self._literal
+        return result
 
     def model(self, y: Tensor, gamma: float | Tensor = 0.1) -> Tensor:
         """Smooth, with a gamma on the scale of the noise."""

@@ -5,11 +5,8 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
-from pathlib import Path
 from statistics import median
 
-import tifffile
 from common import sample_picture
 from PIL import Image
 from torch.nn import functional as F
@@ -29,7 +26,7 @@ from wildtorch.denoisers import GradientStep
 forward, totals = GradientStep.forward, [0.0, 0]
 
 def watched(self, x, gamma):
-    wait = (lambda: None) if x.is_cpu else torch.accelerator.synchronize
+    wait = (lambda: None) if x.is_cpu else lambda: torch.accelerator.synchronize(x.device)
     wait()
     start = time.perf_counter()
     out = forward(self, x, gamma)
@@ -42,6 +39,49 @@ code = main(sys.argv[1:])
 print(*totals)
 sys.exit(code)
 """
+# Prints the bytes by which some code raises the peak: of the GPU's allocator, or of the process.
+# The noise level and the pilot are given, or the networks' own peak would hide a growth below it.
+_ADDED = """
+import resource, sys, tempfile, tifffile, torch, wildtorch as wt
+from wildtorch.cli.main import main
+
+device, code, n = torch.device(sys.argv[1]), sys.argv[2], int(sys.argv[3])
+model, kept, told = wt.denoisers.tikhonov, [], {"sigma": 0.3, "correlated": False}
+folder = tempfile.TemporaryDirectory()
+
+def leaking(y, gamma):
+    kept.append(model(y, gamma))
+    return kept[-1]
+
+def denoise(files, pages):
+    name = tempfile.mkdtemp(dir=folder.name)
+    page = y[:4].reshape(2 * side, 2 * side).double().cpu().numpy()
+    for file in range(files):
+        stack = {"shape": (pages, *page.shape), "dtype": page.dtype, "photometric": "minisblack"}
+        tifffile.imwrite(f"{name}/{file}.tif", (page for _ in range(pages)), **stack)
+    options = f"--model tikhonov --sigma 0.3 --no-correlated --json --device {device}"
+    assert main(["denoise", name, "-o", name + "/out", *options.split()]) == 0
+
+def peak():
+    if device.type == "cuda":
+        return torch.cuda.max_memory_allocated(device)
+    unit = 1 if sys.platform == "darwin" else 1024
+    return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+for side, n in ((16, 2), (384, n)):  # the first round loads the code
+    y = torch.rand(16, 1, side, side, device=device)
+    before = peak()
+    eval(code)
+print(peak() - before)
+"""
+_GROWING = {
+    "draws of `refit`": "wt.refit(lambda y: model(y, 1.0), y, rho=1, draws=n)",
+    "candidates of `select`": "wt.select(model, y, gammas=range(1, n + 1), **told)",
+    "gammas of `sweep`": "wt.sweep(model, y, gammas=range(n), draws=1, pilot=y / 2, **told)",
+    "files": "denoise(n, 1)",
+    "pages": "denoise(1, n)",
+    "draws, with a model that keeps its outputs": "wt.refit(lambda y: leaking(y, 1.0), y, draws=n)",
+}
 # A process inherits its parent's peak, so this small one stands in between.
 _BETWEEN = """
 import resource, subprocess, sys
@@ -59,8 +99,8 @@ def child(*arguments: str) -> tuple[float, float, list[str]]:
     return time.perf_counter() - start, int(peak) * unit / 1e9, words
 
 
-def _denoise_photos(
-    args: argparse.Namespace, size: tuple[int, int], noise: str = "white", count: int = 1
+def _denoise_photo(
+    args: argparse.Namespace, size: tuple[int, int], noise: str
 ) -> tuple[float, float, list[str]]:
     x = sample_picture("astronaut")
     if noise == "camera":
@@ -70,19 +110,9 @@ def _denoise_photos(
     pixels = (y[0].clamp(0, 1) * 255).round().byte()
     pixels = pixels.tile(*(-(-side // y.shape[2]) for side in size))[:, : size[0], : size[1]]
     with tempfile.TemporaryDirectory() as name:
-        (Path(name) / "in").mkdir()
-        for index in range(count):
-            Image.fromarray(pixels.permute(1, 2, 0).numpy()).save(f"{name}/in/{index}.tif")
-        command = ["denoise", f"{name}/in", "-o", f"{name}/out", "--device", args.device]
+        Image.fromarray(pixels.permute(1, 2, 0).numpy()).save(f"{name}/in.tif")
+        command = ["denoise", f"{name}/in.tif", "-o", f"{name}/out", "--device", args.device]
         return child("-c", _WATCHED, *command)
-
-
-def _denoise_stack(args: argparse.Namespace, pages: int) -> tuple[float, float, list[str]]:
-    y = wt.simulate.gaussian(sample_picture("camera"), SIGMA, generator=seeded("stack"))
-    with tempfile.TemporaryDirectory() as name:
-        tifffile.imwrite(f"{name}/in.tif", y[0].double().repeat(pages, 1, 1).numpy())
-        command = ["-m", "wildtorch", "denoise", f"{name}/in.tif", "-o", f"{name}/out.tif"]
-        return child(*command, "--model", "tikhonov", "--device", args.device)
 
 
 def photographs(args: argparse.Namespace) -> Rows:
@@ -90,7 +120,7 @@ def photographs(args: argparse.Namespace) -> Rows:
     rows, size = [], (64, 96) if args.quick else (4000, 6000)
     pixels = size[0] * size[1]
     for noise in ("white",) if args.quick else ("white", "camera"):
-        taken, peak, words = _denoise_photos(args, size, noise)
+        taken, peak, words = _denoise_photo(args, size, noise)
         inside, images = float(words[-2]), int(words[-1]) / pixels
         figures = f"{images:.2f} images, {taken / inside * images:.2f} passes ({taken:.0f} s)"
         name = f"`wildtorch denoise`, {pixels / 1e6:.2g} megapixels, colour, {noise} noise"
@@ -99,23 +129,15 @@ def photographs(args: argparse.Namespace) -> Rows:
 
 
 def memory(args: argparse.Namespace) -> Rows:
-    setup = "import torch, wildtorch as wt; m = wt.denoisers.tikhonov; "
-    setup += f"y = torch.rand(1, 1, 512, 512, device='{args.device}'); "
-
-    def call(code: str) -> tuple[float, float, list[str]]:
-        return child("-W", "ignore", "-c", setup + code)
-
-    runs: dict[str, Callable[[int], tuple[float, float, list[str]]]] = {
-        "draws": lambda n: call(f"wt.refit(lambda y: m(y, 1.0), y, draws={2 * n})"),
-        "candidates": lambda n: call(f"wt.select(m, y, gammas=range(1, {4 * n + 1}))"),
-        "gammas of `sweep`": lambda n: call(f"wt.sweep(m, y, gammas=range(1, {2 * n + 1}))"),
-        "files": lambda n: _denoise_photos(args, (128, 128), count=n),
-        "pages": lambda n: _denoise_stack(args, 5 * n),
-    }
-    return [
-        [f"peak memory with ten times the {name}", f"{run(10)[1] / run(1)[1]:.2f} times", "1.2"]
-        for name, run in runs.items()
-    ]
+    """Measure what a call adds, in a new process. The last row shows that a leak would be seen."""
+    rows = []
+    for name, code in _GROWING.items():
+        found = [child("-W", "ignore", "-c", _ADDED, args.device, code, str(n)) for n in (4, 40)]
+        few, many = (int(words[-1]) / 1e6 for _, _, words in found)
+        where = "GPU" if args.device.startswith("cuda") else "host"
+        figures = f"{few:.0f} and {many:.0f} MB, {many / few:.2f} times"
+        rows.append([f"{where} memory added by 4 and 40 {name}", figures, "1.2"])
+    return rows
 
 
 def startup(args: argparse.Namespace) -> Rows:

@@ -1,5 +1,8 @@
 """Run the tests that need a GPU, then the speed benchmark on it, and print its table.
 
+The tests hold every call to the CPU's figures under autocast, half precision and deterministic
+algorithms. The table includes the GPU memory that each call adds.
+
     python benchmarks/gpu.py
 
 It needs the `dev` extra. Further arguments go to `speed.py`, as in `--device cuda:1 --quick`.

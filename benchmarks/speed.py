@@ -8,6 +8,7 @@ import json
 import math
 import time
 from collections.abc import Callable
+from functools import partial
 from statistics import median
 from typing import Any
 
@@ -33,7 +34,10 @@ def noisy(side: int, device: str) -> Tensor:
 
 
 def seconds(work: Callable[[], object], device: str) -> float:
-    wait = torch.accelerator.synchronize if device != "cpu" else lambda: None
+    def wait() -> None:
+        if device != "cpu":
+            torch.accelerator.synchronize(device)
+
     wait()
     start = time.perf_counter()
     work()
@@ -120,17 +124,13 @@ def launches(args: argparse.Namespace) -> Rows:
         "`estimate`": (lambda model: wt.estimate(model, y), "500, 3"),
         "a metric's `update`": (lambda model: WildMetric().update(model, y), "500, 3"),
         "`wild_loss`": (lambda model: wt.wild_loss(model, y), "350, 0"),
-        "`select`": (
-            lambda model: wt.select(model, y, batched_gamma=True, generator=seeded(0)),
-            "60 more a call, 1 more a round",
-        ),
-        "`sweep`, 8 gammas": (
-            lambda model: wt.sweep(
-                model, y, gammas=[2**k / 100 for k in range(8)], batched_gamma=True
-            ),
-            "60 more a call, 3",
-        ),
     }
+    gammas = [2**k / 100 for k in range(8)]
+    for kind, batched in (("a float gamma", False), ("`batched_gamma=True`", True)):
+        select = partial(wt.select, y=y, batched_gamma=batched, generator=seeded(0))
+        sweep = partial(wt.sweep, y=y, gammas=gammas, batched_gamma=batched)
+        jobs[f"`select`, {kind}"] = select, "60 more a call, 1 more a round"
+        jobs[f"`sweep`, 8 gammas, {kind}"] = sweep, "60 more a call, 3"
     spelled = "{} kernels, {} host reads, {} calls of the model"
     return [
         [f"{name}, a mixed batch of 8", spelled.format(*counted(job)), target]

@@ -47,6 +47,7 @@ def test_notebook_runs(path):
         "inverse",
         "losses",
         "finetune",
+        "strong_network",
         "quality",
         "speed",
         "calibrate",

@@ -81,3 +81,12 @@ def test_the_gradient_leads_beyond_the_pilot():
         loss = wt.wild_loss(lambda u: pilot(u).lerp(x, share), y, generator=seed())
         share.data -= 0.05 * torch.autograd.grad(loss, share)[0] / mse(pilot(y), x)[0]
     assert share > 0.4
+
+
+def test_a_model_far_ahead_of_the_pilot_is_not_drawn_to_it():
+    y, x = noisy(96)
+    pilot, share = wt.load_model("blind"), torch.tensor(0.9, requires_grad=True)
+    loss = wt.wild_loss(lambda u: pilot(u).lerp(x, share), y, generator=seed())
+    true = torch.autograd.grad(mse(pilot(y).lerp(x, share), x), share)[0]
+    # The distance from the pilot alone would give +1.8 times its error, and the truth is -0.2.
+    assert torch.autograd.grad(loss, share)[0] - true < 0.4 * mse(pilot(y), x)

@@ -33,3 +33,24 @@ def test_evaluate_takes_a_torchvision_folder(tmp_path):
     transform = transforms.Compose([transforms.CenterCrop(64), transforms.ToTensor()])
     loader = DataLoader(datasets.ImageFolder(tmp_path, transform))
     assert wt.evaluate({"none": lambda u: u, "net": wt.pretrained(3)}, loader).ranking[0] == "net"
+
+
+@pytest.mark.parametrize(
+    ("batch", "options"),
+    [
+        (lambda y, x: {"scan": y, "name": ["a"]}, {}),
+        (lambda y, x: {"label": x, "image": y}, {"clean": True}),
+        (lambda y, x: {"a": x, "b": y, "c": -x}, {"key": "b", "clean": "a"}),
+    ],
+    ids=["a lone tensor", "usual keys", "named keys"],
+)
+def test_evaluate_takes_dictionary_batches(batch, options):
+    y, x = noisy(32)
+    expected = wt.evaluate({"m": blur}, [(y, x)], clean="clean" in options, generator=seed())
+    assert wt.evaluate({"m": blur}, [batch(y, x)], generator=seed(), **options) == expected
+
+
+def test_evaluate_asks_for_the_key_that_it_cannot_guess():
+    y, x = noisy(32)
+    with pytest.raises(ValueError, match=r"\['a', 'b'\]; name one with key="):
+        wt.evaluate({"m": blur}, [{"a": y, "b": x}])

@@ -61,7 +61,7 @@ def _read_tile(correlated: bool | None, copies: bool, y: Tensor) -> tuple[Tensor
 
     variance = fine.variance.lerp(broad.level + broad.tail * residual.square(), per_item(degree, y))
     variance = variance.masked_fill(outliers != 0, 0)
-    shift, clipped = clipping(y, variance)
+    shift, clipped = clipping(y, variance, view.limits)
     bias = outliers + shift
     # By Bayes, the expected square of the noise is that of the residual plus the pilot's error.
     energy = over_channels((residual - bias).square()) + broad.error

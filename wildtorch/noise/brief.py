@@ -26,11 +26,12 @@ def brief_noise(y: Tensor, correlated: bool | None) -> Noise:
         return over_channels(x.reshape(len(y), -1, *y.shape[2:]))
 
     pictures = as_pictures(y)
-    residual, found = View(pictures, correlated).read()
+    view = View(pictures, correlated)
+    residual, found = view.read()
     square = residual.square()
     in_tails, far = found.tail * square, square > _FAR**2 * (found.level + found.error)
     variance = (found.level + in_tails).masked_fill_(far, 0)
-    shift, clipped = clipping(pictures, variance)
+    shift, clipped = clipping(pictures, variance, view.limits)
     bias = shift.addcmul_(residual, far)  # an outlier is taken as known
     energy = over_channels((residual - bias).square()) + found.error
     total, read = mean(energy), mean(variance).clamp(min=tiny(y))

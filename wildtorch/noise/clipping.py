@@ -33,28 +33,27 @@ def _biases(dtype: torch.dtype, device: torch.device) -> Tensor:
     return (first * (second - first.square()).rsqrt()).where(share < _FLAT_SHARE, 0.0) * (share > 0)
 
 
-def limits(y: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the least and the greatest value that each channel of (N, C, H, W) can take.
+def limits(y: Tensor) -> Tensor:
+    """Stack the least and the greatest value that each channel can take, as (2, N, C, 1, 1).
 
     Channels share the picture's extremes, unless their values pile up at extremes of their own, as
-    they do after a normalisation by channel. Each result broadcasts to `y`.
+    they do after a normalisation by channel.
     """
-    own = torch.stack([y.amin((2, 3), keepdim=True), y.amax((2, 3), keepdim=True)])
+    low, high = y.amin((2, 3), keepdim=True), y.amax((2, 3), keepdim=True)
+    own = torch.stack([low, high])
     if y.shape[1] == 1:
-        return own[0], own[1]
+        return own
     piled = (y == own).sum((3, 4), keepdim=True) > max(int(_LEAST_SHARE * y.shape[2:].numel()), 4)
-    low, high = own.unbind()
-    return low.where(piled[0], low.amin(1, True)), high.where(piled[1], high.amax(1, True))
+    return own.where(piled, torch.stack([low.amin(1, True), high.amax(1, True)]))
 
 
-def clipping(y: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the bias of pictures whose values pile up at a limit, and the clipped shares.
+def clipping(y: Tensor, variance: Tensor, ends: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the bias of pictures whose values pile up at the `limits` given, and their shares.
 
     The shares have a leading axis, for the lower and the upper limit.
     """
     dims = (2, 3, 4)
-    low, high = limits(y)
-    inward = torch.stack([y - low, high - y])
+    inward = (y - ends).abs_()
     on_limit = inward == 0
     # Photon counts pile up at zero too, without bias; their next value is far away.
     gap = inward.masked_fill_(on_limit, torch.inf).amin(dims, keepdim=True)
@@ -68,4 +67,4 @@ def clipping(y: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
 
 def clipped_share(shares: Tensor) -> Tensor:
     """Add up the shares that `clipping` gives, to (N,); flat areas are not clipped noise."""
-    return shares.where(shares < _FLAT_SHARE, 0.0).sum(0).mean((1, 2, 3))
+    return (shares * (shares < _FLAT_SHARE)).sum(0).mean((1, 2, 3))

@@ -27,7 +27,7 @@ def _read(y: Tensor) -> Independent:
     span = y.amax((1, 2, 3), keepdim=True) - low
     scaled = ((y - low) / span.clamp(min=tiny(y))).float()
     blocks = to_blocks(scaled)
-    ends = [x.view(len(y), 1, 1, -1, 1) for x in limits(scaled)] if y.shape[1] > 1 else (0, 1)
+    ends = limits(scaled).view(2, len(y), 1, 1, -1, 1).unbind() if y.shape[1] > 1 else (0, 1)
     odds, found = net(summarise(blocks, basis, ends), basis)
     weights = stein_weights(blocks, found.gain, found.level, found.pixel, basis)
     doubt = (2 * mean(found.doubt).square() + sampling_variance(found, basis)).sqrt()

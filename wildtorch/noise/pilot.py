@@ -5,6 +5,7 @@ from torch.nn import functional as F
 
 from wildtorch import bundled
 from wildtorch.noise.blocks import SIDE
+from wildtorch.noise.clipping import limits
 from wildtorch.noise.pictures import as_pictures, by_chunks, tiles, with_room
 from wildtorch.noise.pilot_network import Context, PilotNet, Reading
 from wildtorch.tensors import grey_copies, over_channels, tiny
@@ -16,21 +17,23 @@ class View:
 
     def __init__(self, pictures: Tensor, correlated: bool | None) -> None:
         self._shape, self._dtype = pictures.shape, pictures.dtype
+        self.limits = limits(pictures)
         self._centre = pictures.mean((1, 2, 3), keepdim=True)
-        centred = pictures - self._centre
-        span = centred.amax((1, 2, 3), keepdim=True) - centred.amin((1, 2, 3), keepdim=True)
+        span = self.limits.amax((0, 2)) - self.limits.amin((0, 2))
         # The mean of a constant is not exact, and its rounding must not pass for noise.
-        self._spread = centred.abs().mean((1, 2, 3), keepdim=True).minimum(span)
+        self._spread = (pictures - self._centre).abs_().mean((1, 2, 3), keepdim=True)
+        self._spread = self._spread.minimum(span.unsqueeze(1))
         if pictures.shape[1] == 3:
             copies, centre, spread = grey_copies(pictures)
             self._centre = centre.where(copies, self._centre)
             self._spread = spread.where(copies, self._spread)
         self._divisor = self._spread.masked_fill(self._spread <= tiny(pictures), 1)
         self._own = self._prepared(pictures - self._centre)
+        ends = ((self.limits - self._centre) / self._divisor).float()
         if pictures.shape[1] == 3:
-            self._own = self._own.narrow(1, 0, 1).where(copies, self._own)
+            self._own, ends = (x.narrow(-3, 0, 1).where(copies, x) for x in (self._own, ends))
         hint = 0 if correlated is None else 2 * correlated - 1
-        self._context = Context.of(self._own, self._own.new_full((len(pictures),), hint))
+        self._context = Context.of(self._own, self._own.new_full((len(pictures),), hint), ends)
         self._net = bundled.shared(PilotNet, "pilot", pictures)
 
     @property
@@ -61,8 +64,8 @@ class View:
         if self._shape[1] == 1:
             spectrum = found.spectrum.narrow(1, 0, 1) / 3
         else:
-            chroma = table((0, 1, 1), found.spectrum).view(3, 1, 1)
-            spectrum = found.spectrum * (1 - self._context.grey * chroma)
+            brightness = found.spectrum * table((1, 0, 0), found.spectrum).view(3, 1, 1)
+            spectrum = found.spectrum.lerp(brightness, self._context.grey)
         square = self._spread.square()
         return self._restored(state.residual, self._spread), Reading(
             self._restored(found.error, over_channels(square)),

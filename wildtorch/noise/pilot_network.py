@@ -21,6 +21,10 @@ _WIDTHS = (32, 48, 64, 80)
 _SPECTRA = 3 * BANDS + 18
 _POOLED = 48
 _POWERS = 3 * len(KNOTS) ** 2
+_CONTRAST_WEIGHTS = (1.0,) * 3 + (1 / 2,) * 3 + (1 / 8,) * 3
+# The scales and offsets that turn the last outputs into logarithms: of the odds of correlation, of
+# a factor on the error map, and of the two parts of its standard error.
+_LOG_UNITS = ((3.0, 0.25, 1.0, 1.0), (0.0, -1.5, -1.5, 3.0))
 _TINY = 1e-10  # pictures come in with a spread of about 1
 
 
@@ -33,11 +37,11 @@ class Context(NamedTuple):
     hint: Tensor  # (B, 1, 1, 1): 1 if the noise is known to be correlated, -1 if known not to be
 
     @classmethod
-    def of(cls, y: Tensor, hint: Tensor) -> "Context":
-        """Gather the context of pictures (B, 3, H, W)."""
-        least, greatest = limits(y)
+    def of(cls, y: Tensor, hint: Tensor, ends: Tensor | None = None) -> "Context":
+        """Gather the context of pictures (B, 3, H, W), whose `limits` may be known."""
+        least, greatest = (limits(y) if ends is None else ends).unbind()
         grey = (y == y.narrow(1, 0, 1)).flatten(1).all(1).to(y.dtype).view(-1, 1, 1, 1)
-        on_limit = (y == greatest).to(torch.int8) - (y == least).to(torch.int8)
+        on_limit = (y == greatest).to(y.dtype).masked_fill_(y == least, -1)
         return cls(on_limit, least, grey, hint.view(-1, 1, 1, 1))
 
 
@@ -169,11 +173,15 @@ class PilotNet(nn.Module):
         unit = _smooth((energy + _TINY).reciprocal(), 5).reciprocal()
         log_unit, root = unit.log(), unit.rsqrt()
         centred = means - means.mean((2, 3), keepdim=True)
+        contrasts = [
+            means - nearby,
+            means - _smooth(means, 9),
+            opponent(means, inverse=True) - context.least,
+        ]
+        weights = table(_CONTRAST_WEIGHTS, root).view(-1, 1, 1)
         features = [
             (bands.permute(0, 1, 4, 2, 3).flatten(1, 2) / unit + 0.05).log() / 2,
-            torch.asinh((means - nearby) * root),
-            torch.asinh((means - _smooth(means, 9)) * root / 2),
-            torch.asinh((opponent(means, inverse=True) - context.least) * root / 8),
+            torch.asinh(torch.cat(contrasts, 1) * root * weights),
             centred * (_overall(centred.square()) + _overall(unit)).rsqrt(),
             F.avg_pool2d(on_limit, SIDE // 2, divisor_override=SIDE // 2),
             (log_unit - _overall(log_unit)) / 2,
@@ -185,7 +193,7 @@ class PilotNet(nn.Module):
         """Denoise."""
         planes = opponent(y)
         means = F.avg_pool2d(planes, SIDE)
-        nearby, on_limit = _smooth(means, 3), F.avg_pool2d(context.on_limit.to(y.dtype), 2)
+        nearby, on_limit = _smooth(means, 3), F.avg_pool2d(context.on_limit, 2)
         spectra, log_unit = self._describe(planes, means, nearby, on_limit, context)
         survey = self.survey(spectra)
         detail = _cells(planes - _enlarged(nearby.lerp(means, 0.5), SIDE))
@@ -233,16 +241,17 @@ class PilotNet(nn.Module):
         seen = measured(opponent(residual * variance.rsqrt()))
         summary = torch.cat([self.pool(review), (seen.flatten(1) + 0.02).log() / 2], 1)
         unseen, rest = self.out_whole(self.verdict(summary)).split([_POWERS, 4], 1)
-        odds, correction, doubt, chance = rest.unbind(1)
+        scales, offsets = table(_LOG_UNITS, rest).unbind()
+        logs = offsets.addcmul(scales, rest)
+        correction, doubt, chance = logs.narrow(1, 1, 3).exp().unbind(1)
         unseen = (2 * unseen - 1).clamp(-12, 8).exp().view_as(seen)
-        chance = (chance + 3).exp() / math.sqrt(residual.shape[2:].numel())
         return Reading(
-            error=error * (correction / 4 - 1.5).exp().view(-1, 1, 1, 1),
+            error=error * correction.view(-1, 1, 1, 1),
             level=level,
             tail=tail,
-            odds=3 * odds,
+            odds=logs.select(1, 0),
             spectrum=seen + unseen,
-            doubt=(doubt - 1.5).exp().hypot(chance),
+            doubt=doubt.hypot(chance / math.sqrt(residual.shape[2:].numel())),
         )
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from wildtorch.findings import Finding
 from wildtorch.frames.average import Scatter
-from wildtorch.noise.clipping import BIAS_DOUBT, HEAVILY_CLIPPED, clipped_share, clipping
+from wildtorch.noise.clipping import BIAS_DOUBT, HEAVILY_CLIPPED, clipped_share, clipping, limits
 from wildtorch.noise.description import Noise
 from wildtorch.noise.pictures import is_image
 from wildtorch.tensors import box_mean, inner, mean, off_median, over_channels, per_item, tiny
@@ -58,7 +58,7 @@ def _with_clipping(noise: Noise, frame: Tensor, variance: Tensor) -> Noise:
     """Add the bias that all frames share, from the pixels of one that lie on a limit."""
     if frame.ndim != 4 or not is_image(frame):
         return noise
-    bias, shares = clipping(frame, variance)
+    bias, shares = clipping(frame, variance, limits(frame))
     own, clipped = mean(bias.square()), clipped_share(shares)
     return replace(
         noise,

@@ -56,21 +56,26 @@ def _pose(
     signs = problem.filtered(make_signs(key, data.shape, data.dtype)).squeeze(0)
     # The step is a whole number of the spacing of the largest values, or rounding would change it.
     spacing = per_item(rounding * largest.clamp(min=tiny(data) ** 0.25).log2().floor().exp2(), data)
-    return problem, signs, (noise.variance.sqrt() * (STEP / spacing)).round().clamp(min=1) * spacing
+    return problem, signs, (STEP * noise.variance.sqrt() / spacing).round().clamp(min=1) * spacing
 
 
 def _steadied(forms: Forms, pilot_error: Tensor | None) -> Tensor:
-    """Return the estimate, with a gradient that leans on the pilot while the model is far from it.
+    """Return the estimate, with a gradient that leans on the pilot while the model is behind it.
 
-    The wild form's gradient carries the images' own noise, which no choice of signs takes out.
-    The pilot's is free of it, and its bias matters only once the model is about as good.
+    SURE's gradient carries the images' own noise, which no choice of signs takes out. That of the
+    distance ``D = |f - m|^2`` from the pilot is free of it, but drags a better model down. So SURE
+    gets the greater of two weights. One is ``1 / (1 + (D / 0.3 V)^2)``, for a model near the pilot.
+    The other rises from 0 to 1 as the model's share in its best mix with the pilot,
+    ``(D + V - MSE) / 2 D``, goes from 1/4 to 3/4.
     """
     estimate = forms.local.mean()
     if forms.steady is None or pilot_error is None:
         return estimate
     steady, own = forms.steady.mean(), pilot_error.mean().clamp(min=tiny(estimate))
-    distance = (steady.detach() / own - 1) / _NEAR
-    guide = steady.lerp(estimate, (1 + distance.square()).reciprocal())
+    distance = steady.detach() - own
+    near = (own / own.hypot(distance / _NEAR)).square()
+    ahead = ((steady - estimate).detach() / distance - 0.5).clamp(0, 1)
+    guide = steady.lerp(estimate, near.fmax(ahead))
     return guide + (estimate - guide).detach()
 
 

@@ -56,7 +56,7 @@ def ramp(
     generator: torch.Generator | None = None,
 ) -> Tensor:
     """Add noise that grows smoothly from left to right, starting at `ratio` of its last level."""
-    profile = torch.linspace(ratio, 1, check_data(x, "x").shape[-1]).to(x)
+    profile = torch.linspace(ratio, 1, check_data(x, "x").shape[-1], dtype=torch.float32).to(x)
     return _shaped(x, sigma, profile, generator)
 
 
@@ -95,7 +95,9 @@ def correlated(
     level = checked_level(x, sigma)
     require_images(x, "correlated")
     check_positive(width, "width")
-    down, across = (torch.fft.fftfreq(side).to(x) * side for side in x.shape[-2:])
+    down, across = (
+        torch.fft.fftfreq(side, dtype=torch.float32).to(x) * side for side in x.shape[-2:]
+    )
     kernel = torch.exp(-(down[:, None] ** 2 + across**2) / (2 * width**2))
     spectrum = torch.fft.rfft2(normal(x, generator)) * torch.fft.rfft2(kernel / kernel.norm())
     return x + level * torch.fft.irfft2(spectrum, x.shape[-2:])

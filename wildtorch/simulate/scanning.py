@@ -18,7 +18,9 @@ def filtered(noise: Tensor, response: Tensor) -> Tensor:
 
 def trailing(like: Tensor, correlation: float) -> Tensor:
     """Return the response of a detector that remembers a share of the pixel before."""
-    angles = 2 * math.pi * torch.fft.fftfreq(like.shape[-1], device=like.device)
+    angles = (
+        2 * math.pi * torch.fft.fftfreq(like.shape[-1], dtype=torch.float32, device=like.device)
+    )
     return 1 / (1 - correlation * torch.exp(-1j * angles))
 
 
@@ -31,7 +33,7 @@ def k_space_window(
     """
 
     def along(side: int, share: float) -> Tensor:
-        place = 2 * torch.fft.fftfreq(side, device=like.device).abs() / share
+        place = 2 * torch.fft.fftfreq(side, dtype=torch.float32, device=like.device).abs() / share
         falling = 1 - taper * torch.sin(math.pi / 2 * place.clamp(max=1)) ** 2
         return falling * torch.where(place <= 1, 1.0, one_sided * math.sqrt(0.5))
 
