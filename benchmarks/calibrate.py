@@ -1,13 +1,14 @@
 """Fit the estimator's few constants, on scikit-image's pictures and the tuning pairs alone.
 
     python benchmarks/calibrate.py --data FOLDER --workers 2
-    cp results/calibration.py wildtorch/calibration.py
+    cp results/constants.py wildtorch/
 
 Each case is measured once with neutral constants; the estimate and its uncertainties are linear in
 them, so the fit needs no further call of a model.
 """
 
 import itertools
+import re
 from collections.abc import Iterable
 from dataclasses import asdict
 from functools import partial
@@ -22,40 +23,30 @@ from common import TUNING, data_folder, denoiser, dncnn, markdown, options, publ
 from pairs import is_tuning, listed
 from resume import run_all
 
-from wildtorch import calibration
-from wildtorch.risk.estimate import measure
-from wildtorch.risk.mse import Forms
-from wildtorch.risk.options import Options
-from wildtorch.risk.pose import pose
-from wildtorch.risk.spread import quantile, spread_of
+from wildtorch import constants
+from wildtorch.risk.choice import pointwise_estimator
+from wildtorch.risk.estimate import measure_model
+from wildtorch.risk.problem import Options, prepare
+from wildtorch.risk.sure import SureWithPilot
+from wildtorch.risk.uncertainty import quantile
 from wildtorch.tensors import mean
-from wildtorch.trials.noises import seeded
+from wildtorch.trials.cases import seeded
 from wildtorch.trials.oracle import minimise
 
 Record = dict[str, Any]
 FACTORS = (0.5, 0.75, 1, 1.33, 2)  # of the oracle's gamma
 _TEXTURES = ("grass", "page")  # besides those of the tuning scoreboard
-_NEUTRAL: Record = {"TRUST": 1, "DOUBT": (1, 1), "SLACK": (1, 1), "DISCORD": 1}
-_BY_CASE = ("correlation", "anchored", "error_share")
+_NEUTRAL: Record = {
+    "SURE_WEIGHT": 1,
+    "ENERGY_SE_FACTOR": (1, 1),
+    "VARIANCE_SE": (1, 1),
+    "DISAGREEMENT_SE": 1,
+}
+_BY_CASE = ("correlation", "pilot_weight", "error_share")
 _COVERED = 0.975  # by the 95% margin, since other pictures will be less like these
-_LEAST_TRUST = 0.2  # with less, a model that beats the pilot would go unseen
-_DISCORDS = (1, 1.5, 2)  # not less, since models unlike these may part the two forms further
+_LEAST_WEIGHT = 0.2  # with less, a model that beats the pilot would go unseen
+_DISAGREEMENTS = (1, 1.5, 2)  # not less, since models unlike these may part the two risks further
 _WARNED = (0.08, 0.15)  # of the estimates within 0.5 dB; the first kind has other warnings too
-
-MODULE = '''"""Every number of the estimator that was fitted to data.
-
-Written by ``benchmarks/calibrate.py``, from scikit-image's pictures under simulated noise and from
-the tuning pairs named in ``benchmarks/pairs.py``. A pair of numbers holds for independent and for
-correlated noise; between them goes the degree of correlation.
-"""
-
-TRUST = {TRUST}  # the weight of the wild form against the pilot's, under correlated noise
-SEARCH_TRUST = {SEARCH_TRUST}  # its odds in a search, for a pilot that leaves all the noise
-DOUBT = {DOUBT}  # times the network's own standard error
-SLACK = {SLACK}  # the relative standard error of an optimism
-DISCORD = {DISCORD}  # the standard error for each unit by which the two forms differ
-WARNING_SPREAD = {WARNING_SPREAD}  # of the MSE: a larger standard error gets a warning
-'''
 
 
 def plan(data: Path | None) -> list[Case]:
@@ -73,27 +64,28 @@ def plan(data: Path | None) -> list[Case]:
 
 
 @torch.no_grad()
-@patch.multiple(calibration, **_NEUTRAL)
+@patch.multiple(constants, **_NEUTRAL)
 def observe(case: Case, data: Path | None) -> Record:
-    """Return both forms, their uncertainties and the truth, for candidates around the best."""
+    """Return SURE, the plug-in risk, standard errors and the truth, around the best gamma."""
     pair, settings = pair_of(case, data), Options(generator=seeded(case))
     y, model = pair.y, denoiser(case.denoiser, pair.y.shape[1])
-    problem = pose(y, settings, None)
+    estimator = pointwise_estimator(prepare(y, settings, None))
+    assert isinstance(estimator, SureWithPilot)
 
     def terms(candidate: Any) -> Record:
-        response = measure(candidate, y, problem, settings)
-        forms = Forms.of(response.fit, response.optimism, problem)
-        assert forms.steady is not None
-        found = {"wild": mean(forms.wild), "steady": mean(forms.steady)}
-        found |= spread_of(response, problem, forms, found["steady"])._asdict()
-        return {"true": pair.error(response.fit)} | {k: v.item() for k, v in found.items()}
+        measured = measure_model(candidate, y, estimator, settings)
+        sure = mean(estimator.unbiased_risk(measured.fit, measured.optimism))
+        plug_in = mean(estimator.plug_in_risk(measured.fit))
+        errors = estimator.weighed_standard_errors(measured, plug_in, sure - plug_in, torch.ones(1))
+        found = {"sure": sure, "plug_in": plug_in, **errors._asdict()}
+        return {"true": pair.error(measured.fit)} | {k: v.item() for k, v in found.items()}
 
     best = minimise(lambda gamma: pair.error(model(y, gamma)), 1.3 * pair.error(y) ** 0.5, 6)
     factors = FACTORS if case.noise in ("real", "correlated") else (1,)
     candidates = [terms(lambda u, f=f: model(u, f * best)) for f in factors]
     if data is not None and case.noise == "real" and y.shape[1] == 3:
         candidates.append(terms(dncnn(data / "weights" / "phone_dncnn.pth")))
-    noise = {name: getattr(problem.noise, name).item() for name in _BY_CASE}
+    noise = {name: getattr(estimator.noise, name).item() for name in _BY_CASE}
     return {"case": asdict(case), **noise, "candidates": candidates}
 
 
@@ -108,90 +100,101 @@ def _table(records: Iterable[Record]) -> dict[str, np.ndarray]:
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
 
-def _estimates(terms: Record, trust: float) -> tuple[Any, Any]:
-    weight = 1 + (trust - 1) * terms["correlation"] * terms["anchored"]
-    steady = terms["steady"]
-    return np.maximum(steady + weight * (terms["wild"] - steady), 0.1 * steady), weight
+def _estimates(terms: Record, sure_weight: float) -> tuple[Any, Any]:
+    weight = 1 + (sure_weight - 1) * terms["correlation"] * terms["pilot_weight"]
+    plug_in = terms["plug_in"]
+    return np.maximum(plug_in + weight * (terms["sure"] - plug_in), 0.1 * plug_in), weight
 
 
-def _judged(record: Record, trust: float, count: int | None = None) -> tuple[float, float]:
+def _regret_and_error(
+    record: Record, sure_weight: float, count: int | None = None
+) -> tuple[float, float]:
     """Return the regret among the first `count` candidates, and their mean error, as logs."""
     own = [c | {name: record[name] for name in _BY_CASE} for c in record["candidates"][:count]]
     truth = np.array([c["true"] for c in own])
-    guess = np.array([_estimates(c, trust)[0] for c in own])
+    guess = np.array([_estimates(c, sure_weight)[0] for c in own])
     return np.log(truth[guess.argmin()] / truth.min()), np.abs(np.log(guess / truth)).mean()
 
 
-def _fit_trust(records: list[Record]) -> float:
-    """Weigh the forms so as to lose least among models, and in the PSNR at a quarter the price."""
+def _fit_weight(records: list[Record]) -> float:
+    """Weigh SURE so as to lose least among models, and in the PSNR at a quarter the price."""
 
-    def loss(trust: float) -> float:
-        return sum(regret + error / 4 for regret, error in (_judged(r, trust) for r in records))
+    def loss(sure_weight: float) -> float:
+        return sum(
+            regret + error / 4
+            for regret, error in (_regret_and_error(r, sure_weight) for r in records)
+        )
 
-    return min((n / 20 for n in range(round(20 * _LEAST_TRUST), 21)), key=loss)
+    return min((n / 20 for n in range(round(20 * _LEAST_WEIGHT), 21)), key=loss)
 
 
-def _fit_search(records: list[Record], trust: float) -> float:
-    """Weigh them so as to lose least among gammas."""
+def _fit_search(records: list[Record], sure_weight: float) -> float:
+    """Weigh it so as to lose least among gammas."""
 
     def loss(odds: float) -> float:
-        weights = (max(trust, 1 - 1 / (1 + odds * r["error_share"])) for r in records)
-        return sum(_judged(r, w, len(FACTORS))[0] for r, w in zip(records, weights, strict=True))
+        weights = (max(sure_weight, 1 - 1 / (1 + odds * r["error_share"])) for r in records)
+        return sum(
+            _regret_and_error(r, w, len(FACTORS))[0] for r, w in zip(records, weights, strict=True)
+        )
 
     return min((0, 1, 2, 3, 4, 6, 8), key=loss)
 
 
-def _spreads(table: Record, trust: float, doubt: Any, slack: Any, discord: float) -> np.ndarray:
-    weight = _estimates(table, trust)[1]
+def _standard_errors(
+    table: Record, sure_weight: float, energy: Any, variance: Any, disagreement: float
+) -> np.ndarray:
+    weight = _estimates(table, sure_weight)[1]
     parts = (
-        weight * table["chance"],
-        doubt * table["energy"],
-        weight * slack * table["optimism"],
-        weight * discord * table["discord"],
+        weight * table["monte_carlo"],
+        energy * table["energy"],
+        weight * variance * table["variance"],
+        weight * disagreement * table["disagreement"],
     )
     return np.linalg.norm(parts, axis=0)
 
 
-def _fit_spread(table: Record, trust: float, discords: Iterable[float]) -> tuple[float, ...]:
-    """Find the doubt, slack and discord whose margin is the best quantile of the error.
+def _fit_standard_errors(
+    table: Record, sure_weight: float, disagreements: Iterable[float]
+) -> tuple[float, ...]:
+    """Find the three factors on standard errors whose margin is the best quantile of the error.
 
     Errors of either sign count, since those of other pictures may have the other one.
     """
-    mse = _estimates(table, trust)[0]
+    mse = _estimates(table, sure_weight)[0]
 
-    def loss(constants: tuple[float, ...]) -> float:
-        margin = quantile(0.95) * _spreads(table, trust, *constants)
+    def loss(factors: tuple[float, ...]) -> float:
+        margin = quantile(0.95) * _standard_errors(table, sure_weight, *factors)
         miss = (np.abs(table["true"] - mse) - margin) / mse
         return float(np.maximum(_COVERED * miss, (_COVERED - 1) * miss).mean())
 
-    doubts, slacks = [n / 10 for n in range(3, 41)], (0.02, 0.05, 0.1, 0.2, 0.3, 0.5)
-    return min(itertools.product(doubts, slacks, discords), key=loss)
+    energies, variances = [n / 10 for n in range(3, 41)], (0.02, 0.05, 0.1, 0.2, 0.3, 0.5)
+    return min(itertools.product(energies, variances, disagreements), key=loss)
 
 
-def _warning_spread(table: Record, warned: float, trust: float, *constants: float) -> float:
-    """Return the relative spread that few of the good estimates exceed."""
-    mse = _estimates(table, trust)[0]
+def _warning_limit(table: Record, warned: float, sure_weight: float, *factors: float) -> float:
+    """Return the relative standard error that few of the good estimates exceed."""
+    mse = _estimates(table, sure_weight)[0]
     off = np.abs(10 * np.log10(mse / table["true"]))
-    relative = _spreads(table, trust, *constants) / mse
+    relative = _standard_errors(table, sure_weight, *factors) / mse
     return float(np.quantile(relative[off <= max(0.5, off.min())], 1 - warned))
 
 
 def fitted(records: list[Record]) -> Record:
     plain, coloured = ([r for r in records if (r["correlation"] > 0.5) == c] for c in (False, True))
-    trust = _fit_trust(coloured)
-    *high, discord = _fit_spread(_table(coloured), trust, _DISCORDS)
-    *low, _ = _fit_spread(_table(plain), trust, [discord])
+    sure_weight = _fit_weight(coloured)
+    *high, disagreement = _fit_standard_errors(_table(coloured), sure_weight, _DISAGREEMENTS)
+    *low, _ = _fit_standard_errors(_table(plain), sure_weight, [disagreement])
     limits = (
-        _warning_spread(_table(r), warned, trust, *c, discord)
+        _warning_limit(_table(r), warned, sure_weight, *c, disagreement)
         for r, warned, c in zip((plain, coloured), _WARNED, (low, high), strict=True)
     )
     return {
-        "TRUST": trust,
-        "SEARCH_TRUST": _fit_search(coloured, trust),
-        "DOUBT": (low[0], high[0]),
-        "SLACK": (low[1], high[1]),
-        "DISCORD": discord,
-        "WARNING_SPREAD": tuple(round(limit, 2) for limit in limits),
+        "SURE_WEIGHT": sure_weight,
+        "SEARCH_ODDS": _fit_search(coloured, sure_weight),
+        "ENERGY_SE_FACTOR": (low[0], high[0]),
+        "VARIANCE_SE": (low[1], high[1]),
+        "DISAGREEMENT_SE": disagreement,
+        "ROUGH_SE": tuple(round(limit, 2) for limit in limits),
     }
 
 
@@ -201,9 +204,12 @@ def main() -> None:
     args = parser.parse_args()
     data = None if args.quick else data_folder(args)
     folder = args.out / "calibrate-cases"
-    constants = fitted(run_all(partial(observe, data=data), plan(data), folder, args.workers))
-    publish(args.out, "calibrate", constants, markdown(["constant", "value"], constants.items()))
-    (args.out / "calibration.py").write_text(MODULE.format(**constants))
+    found = fitted(run_all(partial(observe, data=data), plan(data), folder, args.workers))
+    publish(args.out, "calibrate", found, markdown(["constant", "value"], found.items()))
+    source = Path(constants.__file__).read_text()
+    for name, value in found.items():
+        source = re.sub(rf"(?m)^{name} = .*?(?=  #)", f"{name} = {value}", source)
+    (args.out / "constants.py").write_text(source)
 
 
 if __name__ == "__main__":

@@ -12,8 +12,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 import wildtorch as wt
-from wildtorch.trials.noises import seeded
-from wildtorch.trials.pair import Pair
+from wildtorch.trials.cases import Pair, seeded
 from wildtorch.trials.trial import trial
 
 FAMILIES = ("gaussian", "student-6", "student-3", "band", "poisson", "clipped", "correlated")

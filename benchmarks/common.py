@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 import wildtorch as wt
-from wildtorch.trials.noises import seeded
+from wildtorch.trials.cases import seeded
 from wildtorch.trials.oracle import minimise
 
 Denoiser = Callable[..., Tensor]

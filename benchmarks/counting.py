@@ -11,7 +11,7 @@ from torch.nn import functional as F
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import wildtorch as wt
-from wildtorch.blackbox import chunks
+from wildtorch import memory
 
 _FREE = {"empty", "empty_like", "empty_strided", "new_empty", "_unsafe_view", "lift_fresh"}
 _WAITING = {"_local_scalar_dense", "nonzero", "masked_select", "equal", "is_nonzero"}
@@ -51,7 +51,7 @@ class _Counter(TorchDispatchMode):
         self._inside = False
         return out
 
-    def reading(self, method: Callable[..., Any]) -> Callable[..., Any]:
+    def counting_reads(self, method: Callable[..., Any]) -> Callable[..., Any]:
         def read(*args: Any, **kwargs: Any) -> Any:
             self.reads += 1
             return method(*args, **kwargs)
@@ -63,10 +63,12 @@ def counted(work: Callable[[Callable[..., Tensor]], object]) -> Counts:
     """Count a second run of ``work(model)``, with chunks as large as a GPU's."""
     counter = _Counter()
     with ExitStack() as stack:
-        stack.enter_context(patch.object(chunks, "_CPU_PIXELS", 2**21))
+        stack.enter_context(patch.object(memory, "_CPU_PIXELS", 2**21))
         work(_Counter().model)
         for name in ("tolist", "numpy"):
-            stack.enter_context(patch.object(Tensor, name, counter.reading(getattr(Tensor, name))))
+            stack.enter_context(
+                patch.object(Tensor, name, counter.counting_reads(getattr(Tensor, name)))
+            )
         with counter:
             work(counter.model)
     return Counts(counter.kernels, counter.reads, counter.calls)

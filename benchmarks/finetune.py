@@ -14,7 +14,7 @@ from torch import Tensor
 
 import wildtorch as wt
 from wildtorch.integrations.torchmetrics import WildMetric
-from wildtorch.trials.noises import seeded
+from wildtorch.trials.cases import seeded
 
 
 def pairs_in(folder: Path) -> Tensor:

@@ -12,7 +12,7 @@ from PIL import Image
 from torch.nn import functional as F
 
 import wildtorch as wt
-from wildtorch.trials.noises import seeded
+from wildtorch.trials.cases import seeded
 
 Rows = list[list[str]]
 SIGMA = 25 / 255

@@ -18,7 +18,7 @@ from common import (
 from torch import Tensor
 
 import wildtorch as wt
-from wildtorch.trials.noises import seeded
+from wildtorch.trials.cases import seeded
 from wildtorch.trials.oracle import oracle
 
 SIGMA = 10 / 255

@@ -12,7 +12,7 @@ from common import centre, data_folder, decibels, markdown, mse, options, publis
 from small import Loss, Small, train
 
 import wildtorch as wt
-from wildtorch.trials.noises import seeded
+from wildtorch.trials.cases import seeded
 
 SIGMA = 25 / 255
 
@@ -35,7 +35,7 @@ def main() -> None:
     losses: dict[str, Loss] = {
         "supervised": lambda net, y, x, _: (net(y) - x).square().mean(),
         "wild loss": lambda net, y, _x, _level: wt.wild_loss(net, y),
-        "wild loss with no pilot, noise read from whole pictures": lambda net, y, _, level: (
+        "wild loss with no pilot, noise estimated from whole pictures": lambda net, y, _, level: (
             wt.wild_loss(net, y, sigma=level, correlated=False)
         ),
         "SURE, true mean sigma": lambda net, y, _x, _level: sure(y, net(y), identity, net).mean(),

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 import wildtorch as wt
-from wildtorch.trials.noises import seeded
+from wildtorch.trials.cases import seeded
 
 SIGMA, FRAMES = 0.25, 238
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from common import centre, mse
 
 import wildtorch as wt
-from wildtorch.trials.pair import Pair
+from wildtorch.trials.cases import Pair
 
 SETS = ("phone", "jpeg", "camera", "lowlight", "mri", "fluorescence")
 # These references are shifted or differ in brightness, so part of their "error" is not noise.

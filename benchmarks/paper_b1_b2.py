@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 import wildtorch as wt
-from wildtorch.trials.noises import seeded
+from wildtorch.trials.cases import seeded
 
 Problem = tuple[Callable[[Tensor], Tensor], Tensor, float]  # the model, the truth, sigma
 

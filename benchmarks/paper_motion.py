@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from torch import Tensor
 
 import wildtorch as wt
-from wildtorch.trials.noises import seeded
+from wildtorch.trials.cases import seeded
 
 RHOS = (1.0, 1.1, 1.2)
 

@@ -19,7 +19,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 import wildtorch as wt
-from wildtorch.trials.noises import NOISES, seeded
+from wildtorch.trials.cases import NOISES, seeded
 from wildtorch.trials.oracle import oracle
 
 RHOS = (1.0, 1.15, 1.3)

@@ -10,7 +10,7 @@ from scipy.ndimage import gaussian_filter1d
 from torch import Tensor
 
 import wildtorch as wt
-from wildtorch.trials.noises import seeded
+from wildtorch.trials.cases import seeded
 
 POINTS, SIGMA, RHOS = 301, 0.3, (1.0, 1.2, 1.4)
 WIDTHS = (0.0, 0.005, 0.012, 0.025, 0.05, 0.1)  # of the Gaussian, on the unit interval

@@ -6,7 +6,7 @@ import torch
 from common import data_folder, decibels, denoiser, markdown, mse, options, publish, sample_picture
 
 import wildtorch as wt
-from wildtorch.trials.noises import seeded
+from wildtorch.trials.cases import seeded
 
 LEVELS = (5, 15, 25, 50, 75, 100)
 

@@ -17,9 +17,8 @@ from common import Denoiser, denoiser, remembering
 from skimage.restoration import calibrate_denoiser
 from torch import Tensor
 
-from wildtorch.trials.noises import seeded
+from wildtorch.trials.cases import Pair, seeded
 from wildtorch.trials.oracle import minimise
-from wildtorch.trials.pair import Pair
 
 Score = Callable[[float], float]
 _IDENTITY = deepinv.physics.Denoising()

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from wildtorch.trials.noises import seeded
+from wildtorch.trials.cases import seeded
 
 CROP, BATCH, CHECKPOINTS = 48, 6, 10
 

@@ -22,7 +22,7 @@ from torch.nn import functional as F
 
 import wildtorch as wt
 from wildtorch.integrations.torchmetrics import WildMetric
-from wildtorch.trials.noises import seeded
+from wildtorch.trials.cases import seeded
 
 Job = Callable[[], object]
 

@@ -13,7 +13,7 @@ from common import centre, data_folder, decibels, markdown, mse, options, publis
 from torch import Tensor, nn
 
 import wildtorch as wt
-from wildtorch.trials.noises import seeded
+from wildtorch.trials.cases import seeded
 
 SIGMA, CROP, BATCH, RATE = 0.1, 64, 4, 5e-5
 Model = Callable[..., Tensor]

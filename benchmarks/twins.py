@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +14,8 @@ from torch import Tensor
 from torch.nn import functional as F
 
 import wildtorch as wt
-from wildtorch.frames.align import align
-from wildtorch.frames.average import average
-from wildtorch.trials.noises import NOISES, seeded
+from wildtorch.trials.cases import NOISES, Pair, seeded
 from wildtorch.trials.oracle import minimise, oracle
-from wildtorch.trials.pair import Pair
 
 _DRIFTS = ((3, 0), (0, -3), (-3, 3))
 Shot = Callable[[Tensor], Tensor]
@@ -53,8 +50,10 @@ def _twins(clean: Tensor, shot: Shot, turn: int) -> dict[str, Tensor]:
     }
 
 
-def _chosen(model: Denoiser, pair: Pair, twin: Any) -> dict[str, Any]:
-    chosen = wt.select(model, pair.y, twin=twin, generator=seeded("twin"))
+def _chosen(model: Denoiser, pair: Pair, **repeats: Any) -> dict[str, Any]:
+    chosen = wt.select(model, pair.y, generator=seeded("twin"), **repeats)
+    if "frames" in repeats:  # the oracle gets their mean, which is what doing nothing gives
+        pair = replace(pair, y=wt.select(lambda y, _: y, pair.y, gammas=[1], **repeats).denoised)
     error = functools.cache(lambda gamma: pair.error(model(pair.y, gamma)))
     best = oracle(error, chosen.gamma.item())
     drift = chosen.risk.drift
@@ -90,12 +89,11 @@ def _simulated(case: Case, data: Path | None) -> dict[str, Any]:
     thorough = case.suite == "frames"
     twins = _twins(clean, shot, generator.initial_seed())
     names = list(twins)[: None if thorough else 2]
-    found = {name: _chosen(model, pair, twins[name]) for name in names}
+    found = {name: _chosen(model, pair, twin=twins[name]) for name in names}
     frames = [twins["still"], shot(clean), shot(clean)]
     found["uMSE"] = _umse(model, pair, frames, found["still"])
     for count in (2, 4) if thorough else ():
-        mean, scatter = average(pair.y, (align(pair.y, frame) for frame in frames[: count - 1]))
-        found[f"mean of {count}"] = _chosen(model, Pair(mean, pair.reference, pair.excess), scatter)
+        found[f"mean of {count}"] = _chosen(model, pair, frames=frames[: count - 1])
     return found
 
 

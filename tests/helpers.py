@@ -1,5 +1,6 @@
 """Pictures and small models for the tests."""
 
+import functools
 import math
 import socket
 
@@ -10,7 +11,7 @@ from skimage import data
 from torch.nn import functional as F
 
 import wildtorch as wt
-from wildtorch.trials.noises import NOISES
+from wildtorch.trials.cases import NOISES
 
 # The noises whose mean is the clean picture at any brightness, and which keep its sharpness.
 LAWS = [name for name in wt.simulate.__all__ if name not in ("camera", "mri")]
@@ -21,6 +22,11 @@ def seed(value=0):
 
 
 def picture(side=128, colour=False):
+    return _picture(side, colour).clone()
+
+
+@functools.cache
+def _picture(side, colour):
     x = torch.tensor(data.astronaut()).permute(2, 0, 1)[None, :, 20:404, 40:424] / 255
     x = F.interpolate(x, side, mode="area" if side <= 384 else "bicubic").clamp(0, 1)
     return (x if colour else x.mean(1, keepdim=True)).contiguous()
@@ -57,8 +63,12 @@ def mix(y, gamma):
 
 
 def regret(model, y, x, gamma):
-    errors = [mse(model(y, float(gamma) * 1.12**k), x) for k in range(-9, 10)]
-    return decibels(errors[9], min(errors))
+    """Walk downhill from `gamma` to either side, up to a factor of 2.8."""
+    error = functools.cache(lambda k: mse(model(y, float(gamma) * 1.12**k), x))
+    ends = (
+        next((k for k in range(0, 9 * d, d) if error(k + d) > error(k)), 9 * d) for d in (-1, 1)
+    )
+    return decibels(error(0), min(map(error, ends)))
 
 
 def free_port():

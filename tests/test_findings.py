@@ -41,3 +41,16 @@ def test_objects_pickled_by_the_first_release_still_open():
     metric.update(lambda u: u, 0.5 + 0.1 * torch.randn(1, 1, 64, 64))
     assert metric.images == 2
     assert metric.compute()["psnr"].item() == pytest.approx(26.02, abs=0.2)  # its sigma and peak
+
+
+def test_objects_pickled_by_the_second_release_still_open():
+    stored = torch.load(ROOT / "tests" / "stored" / "objects-56a6a37.pt", weights_only=False)
+    for name in ("Risk", "Selection", "Sweep", "Comparison", "Evaluation", "Refit", "Certificate"):
+        assert isinstance(stored[name], getattr(wt, name))
+        assert repr(stored[name]) == stored["reprs"][name]
+    assert stored["Risk"].drift.shift.tolist() == [[0, 0]]
+    assert "few_pixels" in codes(stored["Risk"])
+    y = 0.5 + 0.1 * torch.randn(1, 1, 64, 64)
+    stored["metric"].update(lambda u: u, y)
+    assert stored["metric"].compute()["psnr"].item() == pytest.approx(26.02, abs=0.3)
+    assert torch.equal(stored["blind"](y), wt.load_model("blind")(y))

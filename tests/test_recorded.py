@@ -21,6 +21,8 @@ def differences(found, stored, place=""):
     return [] if found == expected else [f"{place}: {found} for {stored}"]
 
 
-@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * ("demo" in n)) for n in CALLS]
+)
 def test_a_call_gives_what_it_gave(name):
     assert differences(outputs(name), STORED[name]) == []

@@ -18,6 +18,7 @@ from tests.helpers import noisy
 from weights.training import generated, scenes
 
 ROOT = Path(__file__).parents[1]
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture
@@ -51,6 +52,7 @@ def test_notebook_runs(path):
         "quality",
         "speed",
         "calibrate",
+        "ablation",
     ],
 )
 def test_benchmark_has_a_quick_mode(script, tmp_path, name):

@@ -3,18 +3,17 @@
 from wildtorch import denoisers, renamed, simulate  # noqa: F401
 from wildtorch.blackbox.arrays import from_numpy
 from wildtorch.denoisers import ProxGradient, pretrained
-from wildtorch.io.read import read_image
+from wildtorch.io.files import read_image
 from wildtorch.models.specs import load_model
 from wildtorch.noise.sources import noise_map
+from wildtorch.pipeline.denoise import denoise_file
+from wildtorch.results import Comparison, Evaluation, Risk, Selection, Sweep
 from wildtorch.risk.estimate import estimate
 from wildtorch.risk.loss import wild_loss
-from wildtorch.risk.risk import Risk
-from wildtorch.selection.compare import Comparison, compare
-from wildtorch.selection.evaluate import Evaluation, evaluate
-from wildtorch.selection.score import score
+from wildtorch.selection.compare import compare, score
+from wildtorch.selection.evaluate import evaluate
 from wildtorch.selection.select import select
-from wildtorch.selection.selection import Selection
-from wildtorch.selection.sweep import Sweep, sweep
+from wildtorch.selection.sweep import sweep
 from wildtorch.wild.certify import Certificate, certify
 from wildtorch.wild.refit import Refit, refit
 
@@ -31,6 +30,7 @@ __all__ = [
     "Sweep",
     "certify",
     "compare",
+    "denoise_file",
     "denoisers",
     "estimate",
     "evaluate",

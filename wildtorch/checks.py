@@ -46,7 +46,7 @@ def check_batch(y: Tensor, name: str = "y") -> Tensor:
 
 
 def check_data(y: Tensor, name: str = "y") -> Tensor:
-    """Also refuse NaN and infinities, which takes a read from the device."""
+    """Also refuse NaN and infinities, which takes a host sync."""
     data = check_batch(y, name)
     if any_true(~finite(y)):
         raise ValueError(
@@ -167,16 +167,16 @@ def check_confidence(confidence: float) -> None:
         raise ValueError(f"confidence must lie strictly between 0 and 1, not {confidence}")
 
 
-def check_sigma(sigma: float | Tensor, y: Tensor, *, reading: bool = True) -> Tensor:
+def check_sigma(sigma: float | Tensor, y: Tensor, *, waiting: bool = True) -> Tensor:
     """Take a number, one per item or a map as standard deviations shaped like `y`.
 
-    Without `reading`, a tensor's values stay on the device and are not checked.
+    Without `waiting`, a tensor's values stay on the device and are not checked.
     """
     if isinstance(sigma, int | float):
         values, wrong = y.new_full((), sigma), not 0 <= sigma < math.inf
     else:
         values = sent(torch.as_tensor(sigma, dtype=y.dtype), y.device).detach()
-        wrong = reading and any_true(~((values >= 0) & (values < math.inf)))
+        wrong = waiting and any_true(~((values >= 0) & (values < math.inf)))
     if wrong:
         raise ValueError(_BAD_SIGMA)
     try:

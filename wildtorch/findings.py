@@ -8,15 +8,25 @@ from torch import Tensor
 
 from wildtorch.transfer import numbers
 
+# Advice that names an option is worded for a Python call, and for a command.
+_ADVICE = {
+    "sigma": ("sigma=", "--sigma"),
+    "narrow": (": pass gammas= to narrow the search", ""),
+    "widen": (": widen gammas=", ""),
+    "if_tuned": (" wherever gamma is chosen", ""),
+    "use_the_default": ("choose by the estimate instead", "leave out --criterion and --rho"),
+}
+
 
 class Notice(str):
     """A warning's sentence. Its `code` stays the same in every release; the wording may not."""
 
     code: str
+    for_commands: str  # the sentence, with flags in the place of keywords
 
-    def __new__(cls, sentence: str, code: str) -> "Notice":
+    def __new__(cls, sentence: str, code: str, for_commands: str | None = None) -> "Notice":
         notice = super().__new__(cls, sentence)
-        notice.code = code
+        notice.code, notice.for_commands = code, for_commands or str(sentence)
         return notice
 
     def __getnewargs__(self) -> tuple[str, str]:  # type: ignore[override]
@@ -30,7 +40,7 @@ class Finding(Enum):
     FEW_PIXELS = "too few pixels for a tight estimate; the bound is wide"
     WEAK_NOISE = (
         "the noise is too weak to tell from the picture's own texture; the estimate is rough and "
-        "the bound is widened: pass sigma= if you know it"
+        "the bound is widened: pass {sigma} if you know it"
     )
     CORRELATED = (
         "the noise is correlated, and much of it cannot be told from the picture; the estimate is "
@@ -54,7 +64,7 @@ class Finding(Enum):
     )
     EXTREME_PIXELS = (
         "a few pixels lie far outside the picture's range, as hot pixels, stars or text do; they "
-        "are left out of the estimate, and come back unchanged wherever gamma is chosen"
+        "are left out of the estimate, and come back unchanged{if_tuned}"
     )
     MOSAIC = "the picture is a colour mosaic; it is read, and a model tuned, on its four planes"
     UNEQUAL_CHANNELS = (
@@ -63,10 +73,10 @@ class Finding(Enum):
     )
     NO_STRUCTURE = (
         "the data show no smooth or low-rank structure to tell signal from noise, so the noise "
-        "level is uncertain; pass sigma= or pilot= if you can"
+        "level is uncertain; pass {sigma} or pilot= if you can"
     )
     SIGMA_CONTRADICTED = (
-        "the image contradicts sigma=, or the operator's noise model: it shows clearly more or "
+        "the image contradicts {sigma}, or the operator's noise model: it shows clearly more or "
         "less noise than that; check its units, or leave it out"
     )
     ROUGH = (
@@ -103,7 +113,7 @@ class Finding(Enum):
     FIXED_RHO = "the bound is the paper's at the given rho, so it has no stated confidence"
     NOT_INDEPENDENT = (
         "the noise is correlated, but the paper's rule takes it to be independent, so gamma and "
-        "its bound come out too low; choose by the estimate instead"
+        "its bound come out too low; {use_the_default}"
     )
     REFUTED = (
         "the wild bound at {setting} is least, but the pilot shows that fit to be far worse, as "
@@ -113,12 +123,11 @@ class Finding(Enum):
         "the risk curve is flat: the model seems to ignore gamma, or every candidate is alike"
     )
     AT_EDGE = (
-        "the best {name} is at the {side} edge of the values tried; a better one may lie beyond: "
-        "widen gammas="
+        "the best {name} is at the {side} edge of the values tried; a better one may lie "
+        "beyond{widen}"
     )
     MODEL_FAILED = (
-        "the model failed or returned NaN at {setting}; such candidates were left out: pass "
-        "gammas= to narrow the search"
+        "the model failed or returned NaN at {setting}; such candidates were left out{narrow}"
     )
 
     EXPANSIVE = "the model is not firmly non-expansive on its refits, so the theorems do not apply"
@@ -149,7 +158,11 @@ class Finding(Enum):
 
     def notice(self, **details: str) -> Notice:
         """Spell the warning."""
-        return Notice(self.value.format(**details), self.code)
+        python, command = (
+            self.value.format(**details, **{name: own[i] for name, own in _ADVICE.items()})
+            for i in (0, 1)
+        )
+        return Notice(python, self.code, command)
 
 
 Findings = Mapping[Finding, Tensor]  # whether each holds, (B,)
@@ -157,7 +170,7 @@ Notices = tuple[tuple[Notice, ...], ...]  # by item
 
 
 def read_with(findings: Findings, *values: Tensor) -> tuple[Notices, list[list[float]]]:
-    """Spell out each item's findings, and list its `values`, in one read from the device."""
+    """Spell out each item's findings, and list its `values`, in one host sync."""
     columns = [x.reshape(len(x), -1) for x in (*findings.values(), *values)]
     rows, count = numbers(torch.cat(columns, 1)), len(findings)
     notices = tuple(

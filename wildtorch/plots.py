@@ -12,7 +12,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodF
 from torch import Tensor
 
 from wildtorch.blackbox.call import leading
-from wildtorch.risk.risk import Risk
+from wildtorch.results import Risk
 
 _MOST_PANELS = 16
 _LARGEST_SHOWN = 768

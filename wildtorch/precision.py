@@ -2,7 +2,7 @@
 
 The library's statistics are small differences of large sums, and cuFFT takes half precision only
 at powers of two. So every public call switches autocast off, by `measuring` or `full_precision`,
-and `callers_precision` switches it on again for the calls of the model.
+and `callers_precision` or `autocast_to` switches it on again for the calls of the model.
 """
 
 import functools
@@ -37,6 +37,11 @@ def full_precision(device: torch.device) -> AbstractContextManager[object]:
     """Switch autocast off for a stretch that calls no model. `torch.compile` can trace this."""
     kind = device.type
     return torch.autocast(kind, enabled=False) if kind in _DEVICE_KINDS else nullcontext()
+
+
+def autocast_to(dtype: torch.dtype | None, device: torch.device) -> AbstractContextManager[object]:
+    """Restore an `autocast_type` inside `full_precision`, for a call of the caller's model."""
+    return nullcontext() if dtype is None else torch.autocast(device.type, dtype)
 
 
 @contextmanager

@@ -10,9 +10,16 @@ from torch.nn import functional as F
 
 from wildtorch.transfer import table
 
+LEAST_SIDE = 16
 _SAMPLE_SIDE, _CROP_SIDE = 128, 512
+_CELL = 4
 _ROUNDING = 1e-4  # of a channel's spread
 _LARGE = 2**24  # entries
+
+
+def is_image(y: Tensor) -> bool:
+    """Tell whether `y` holds images or volumes large enough for the noise networks."""
+    return y.ndim >= 4 and min(y.shape[-2:]) >= LEAST_SIDE
 
 
 def mean(x: Tensor) -> Tensor:
@@ -82,6 +89,16 @@ def box_mean(x: Tensor, size: int, dims: Sequence[int]) -> Tensor:
         flat = F.avg_pool2d(flat, (2 * reach + 1, 1), 1, (reach, 0), count_include_pad=False)
         x = flat.permute(0, 2, 3, 1).reshape(lines.shape).movedim(0, dim)
     return x.contiguous()
+
+
+def smooth(x: Tensor, cells: int) -> Tensor:
+    """Blur a map with a tent that reaches about `cells` times 4 entries each way."""
+    if x.ndim != 4:
+        dims = range(2 if x.ndim > 3 else x.ndim - 1, x.ndim)
+        return box_mean(x, 2 * _CELL * cells + 1, dims)
+    coarse = F.avg_pool2d(x, min(_CELL, *x.shape[2:]), ceil_mode=True)
+    coarse = box_mean(box_mean(coarse, cells | 1, (2, 3)), cells | 1, (2, 3))
+    return F.interpolate(coarse, x.shape[2:], mode="bilinear")
 
 
 def _median_of_three(x: Tensor, dim: int) -> Tensor:

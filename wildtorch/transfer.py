@@ -1,4 +1,4 @@
-"""What passes between host and device. A read waits for the device; nothing else here does."""
+"""What passes between host and device. Only a read to the host is a sync."""
 
 import functools
 from collections.abc import Callable, Hashable, Sequence

@@ -1,5 +1,6 @@
 """What real devices do, emulated on the CPU."""
 
+from argparse import Namespace
 from contextlib import contextmanager
 from types import SimpleNamespace
 
@@ -11,8 +12,9 @@ from torch.testing import assert_close
 
 import wildtorch as wt
 from tests.helpers import blur, codes, decibels, mix, mse, noisy, regret, seed
-from wildtorch.blackbox import chunks, guard, rounding
-from wildtorch.cli.ranks import pick_device
+from wildtorch import memory
+from wildtorch.blackbox import guard, rounding
+from wildtorch.cli.commands import configured
 from wildtorch.denoisers import tv
 from wildtorch.noise.pilot_network import PilotNet
 
@@ -121,7 +123,7 @@ def test_each_rank_makes_its_gpu_the_current_one(monkeypatch):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
     monkeypatch.setattr(torch.cuda, "set_device", current.append)
     monkeypatch.setattr(torch, "zeros", lambda size, device: zeros(size))
-    assert [pick_device(None), pick_device("cuda:0")] == current
+    assert [configured(Namespace(device=name)).device for name in (None, "cuda:0")] == current
     assert [device.index for device in current] == [1, 0]
 
 
@@ -211,5 +213,5 @@ def test_the_noise_networks_back_off(monkeypatch, side, count, room, slack):
 
 
 def test_chunks_shrink_with_many_channels():
-    few, many = (chunks.fitting(torch.empty(1, c, 16, 16)) for c in (3, 64))
+    few, many = (memory.chunk_size_for(torch.empty(1, c, 16, 16)) for c in (3, 64))
     assert few == 16 * many

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 import wildtorch as wt
 from tests.helpers import blur, mse, noisy, regret, seed
-from wildtorch.blackbox import tiling
+from wildtorch.blackbox import seams
 
 
 def estimate(model, y, **options):
@@ -107,8 +107,8 @@ def test_a_random_model_repeats_its_draws():
 
 @pytest.mark.parametrize("local", [True, False])
 def test_huge_images_are_tiled_only_if_the_model_is_local(monkeypatch, local):
-    monkeypatch.setattr(tiling, "_LARGEST_WHOLE", 1000)
-    monkeypatch.setattr(tiling, "_CORE", 256)
+    monkeypatch.setattr(seams, "_LARGEST_WHOLE", 1000)
+    monkeypatch.setattr(seams, "_CORE", 256)
     y, sizes = noisy(600)[0], []
 
     def model(u):

@@ -1,6 +1,7 @@
 """Every call in the set-ups of GPU training loops, against the same call on the CPU in float32."""
 
 import functools
+import itertools
 import json
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -117,15 +118,22 @@ def frames(name):
 
 
 @functools.cache
-def on_the_cpu(call, name):
-    return CALLS[call](Smoother(frames(name)[0].shape[1]), *frames(name))
+def on_the_cpu(call, name, values):
+    """Take the same rounded data, since a metric's signs depend on them."""
+    y, twin = (x.to(values).float() for x in frames(name))
+    return CALLS[call](Smoother(y.shape[1]), y, twin)
 
 
-@pytest.mark.parametrize("setup", SETUPS)
-@pytest.mark.parametrize("name", PICTURES)
-@pytest.mark.parametrize("call", CALLS)
+def cases():
+    """Emulation is slow, so a quick run gives each call only the two commonest set-ups."""
+    for call, name, setup in itertools.product(CALLS, PICTURES, SETUPS):
+        quick = PICTURES[name][0] and setup in ("16-mixed", "bf16-mixed, deterministic")
+        yield pytest.param(call, name, setup, marks=() if quick else pytest.mark.slow)
+
+
+@pytest.mark.parametrize(("call", "name", "setup"), list(cases()))
 def test_a_call_agrees_with_the_cpu(cuda, call, name, setup):
-    expected, setup = on_the_cpu(call, name), SETUPS[setup]
+    expected, setup = on_the_cpu(call, name, SETUPS[setup].values), SETUPS[setup]
     y, twin = (x.to(cuda, setup.values) for x in frames(name))
     net = Smoother(y.shape[1]).to(cuda, setup.values)
     with entered(setup):
@@ -140,6 +148,7 @@ def test_a_call_agrees_with_the_cpu(cuda, call, name, setup):
 
 @pytest.mark.parametrize("setup", ["deterministic", "16-mixed"])
 @pytest.mark.parametrize("options", [[], ["--twin", "twin.png"]], ids=["single", "twin"])
+@pytest.mark.slow
 def test_the_command_agrees_with_the_cpu(cuda, setup, options, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     for name, y in zip(("noisy.png", "twin.png"), frames("colour 75x61"), strict=True):

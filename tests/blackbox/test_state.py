@@ -75,6 +75,7 @@ def test_nothing_changes_after_an_exception(name):
     assert_close(state(net), before, rtol=0, atol=0)
 
 
+@pytest.mark.slow
 def test_train_mode_compile_and_autocast_give_the_eval_answer():
     net, y = Net(), noisy(96)[0]
     expected = CALLS["estimate"](copy.deepcopy(net).eval(), y).mse

@@ -8,9 +8,8 @@ from PIL import Image
 
 import wildtorch as wt
 from tests.helpers import mse, picture, seed
-from wildtorch.trials.noises import NOISES, STANDARD
+from wildtorch.trials.cases import NOISES, STANDARD, Pair
 from wildtorch.trials.oracle import minimise
-from wildtorch.trials.pair import Pair
 from wildtorch.trials.trial import trial
 
 QUICK = "--model tikhonov --noise gaussian --level 25"

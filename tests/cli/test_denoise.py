@@ -11,7 +11,7 @@ import tifffile
 from PIL import Image
 
 from tests.helpers import free_port, noisy
-from wildtorch.cli import denoise
+from wildtorch.pipeline import denoise
 
 
 def pixels(name):
@@ -121,7 +121,7 @@ def test_a_rerun_after_an_interruption_skips_what_is_done(run, monkeypatch):
 
     def dies_on_colour(picture, *args, **options):
         lost = write(picture, *args, **options)
-        if picture.sheets[0].shape[2] == 3:
+        if picture.infos[0].shape[2] == 3:
             raise KeyboardInterrupt
         return lost
 
@@ -146,6 +146,7 @@ def on_two_ranks(line):
     )
 
 
+@pytest.mark.slow
 def test_two_ranks_evaluate_each_file_once(run):
     out = on_two_ranks("evaluate a.png colour.png --model tv --json --device cpu --csv two.csv")
     assert sorted(json.loads(line)["file"] for line in out.splitlines()) == ["a.png", "colour.png"]
@@ -173,6 +174,7 @@ def test_the_papers_rule_pools_a_stack(run):
     assert min(high) > 1.2 * min(low)
 
 
+@pytest.mark.slow
 def test_two_ranks_match_one_process(run):
     line = "denoise a.png colour.png clean.png --json --device cpu -o"
     alone, out = run(f"{line} one").rows, on_two_ranks(f"{line} two")
@@ -195,6 +197,7 @@ def test_bad_options_fail_in_one_line(run, option, cause):
     assert cause in done.err
 
 
+@pytest.mark.slow
 def test_help_imports_nothing_heavy():
     code = "import sys, wildtorch.cli.main; "
     code += "print({'deepinv', 'matplotlib', 'torchvision', 'PIL'} & set(sys.modules))"

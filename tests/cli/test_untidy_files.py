@@ -12,7 +12,7 @@ from astropy.io import fits
 from PIL import Image
 
 from tests.helpers import decibels, lettering, mosaic, picture
-from wildtorch.cli.pages import Pages
+from wildtorch.pipeline.denoise import _NewPages
 
 RNG = np.random.default_rng
 STORED = Path(__file__).parents[1] / "stored"
@@ -174,12 +174,12 @@ def test_a_stack_is_never_held_whole(run, suffix):
     {".tif": tifffile.imwrite, ".npy": np.save, ".fits": fits.writeto}[suffix](f"in{suffix}", stack)
     pages = []
 
-    def copy(self, index, *_):
+    def copy(self, page, *_):
         pages.append(tracemalloc.get_traced_memory()[0])
-        return self._source.page(index)
+        return page.values
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Pages, "_page", copy)
+        patch.setattr(_NewPages, "_page", copy)
         tracemalloc.start()
         assert run(f"denoise in{suffix} -o out{suffix} --per-page --json").code == 0
         tracemalloc.stop()

@@ -1,3 +1,4 @@
+import copy
 import os
 import pickle
 import sys
@@ -14,7 +15,7 @@ import wildtorch as wt
 from tests.helpers import blur, free_port, mse, noisy
 from wildtorch.integrations import deepinv as for_deepinv
 from wildtorch.integrations.torchmetrics import WildMetric
-from wildtorch.risk import pose
+from wildtorch.risk import choice
 
 
 def scored(model, batches):
@@ -33,9 +34,9 @@ def test_the_metric_tracks_the_truth_whatever_the_batches():
 
 
 def test_noise_is_estimated_once_across_epochs(monkeypatch):
-    calls, describe = [], pose.describe_noise
+    calls, describe = [], choice.estimate_noise
     monkeypatch.setattr(
-        pose, "describe_noise", lambda y, **k: calls.append(len(y)) or describe(y, **k)
+        choice, "estimate_noise", lambda y, **k: calls.append(len(y)) or describe(y, **k)
     )
     metric, y, epochs = WildMetric(), noisy(32, count=3)[0], []
     for _ in range(2):
@@ -89,6 +90,7 @@ def _rank(rank, port):
     distributed.destroy_process_group()
 
 
+@pytest.mark.slow
 def test_two_ranks_sum_rightly_under_ddp():
     assert (
         torch.multiprocessing.spawn(_rank, (free_port(),), nprocs=2) is None
@@ -173,6 +175,13 @@ def test_deepinvs_trainer_keeps_each_figure_apart():
     found = logged("bound", "psnr", "mse")
     assert 0 < found["WildMSE"] < found["WildBound"] < 1 < found["WildMetric"]
     assert logged("bound")["WildMetric"] == pytest.approx(found["WildBound"])
+
+
+def test_deepinvs_metrics_keep_their_type_and_are_copied_with_their_name():
+    first, _ = for_deepinv.WildMetric("mse"), for_deepinv.WildMetric("psnr")
+    again = copy.deepcopy(first)
+    assert type(first) is type(again) is for_deepinv.WildMetric
+    assert (again.figure, again.__class__.__name__) == ("mse", "WildMSE")
 
 
 @pytest.mark.parametrize(("dropout", "passes"), [(0.0, 2), (0.3, 3)])

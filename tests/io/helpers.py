@@ -6,7 +6,7 @@ from wildtorch.io.atomic import atomic
 from wildtorch.io.axes import Axes
 from wildtorch.io.files import open_picture, write_picture
 from wildtorch.io.metadata import Metadata
-from wildtorch.io.picture import Output, Picture, Sheet
+from wildtorch.io.picture import Output, PageInfo, Picture
 
 
 class InMemory(Picture):
@@ -14,8 +14,8 @@ class InMemory(Picture):
         super().__init__("memory")
         self._pages, self.metadata = pages, metadata or Metadata()
         bands = pages.shape[3]
-        sheet = Sheet(pages.shape[1:], pages.dtype, bands - 1 if bands in (2, 4) else None)
-        self.lay_out(Axes(pages.shape, "QYXS"), sheet)
+        info = PageInfo(pages.shape[1:], pages.dtype, bands - 1 if bands in (2, 4) else None)
+        self.lay_out(Axes(pages.shape, "QYXS"), info)
 
     def page(self, index):
         return self._pages[index]
@@ -29,7 +29,7 @@ def write(source, target, kind=None, as_float=False, axes=None):
     if not isinstance(source, Picture):
         with open_picture(source, axes) as opened:
             return write(opened.picture, target, kind, as_float)
-    pages = (source.page(index) for index in range(len(source.sheets)))
+    pages = (source.page(index) for index in range(len(source.infos)))
     output = Output((page.astype("f4") if as_float else page for page in pages), as_float)
     with atomic(target) as file:
         zipped = target.suffix == ".gz"
@@ -43,12 +43,12 @@ def saved(source, target, *args, **options):
 
 def pages_of(path, axes=None):
     with open_picture(path, axes) as source:
-        return np.stack([source.page(index) for index in range(len(source.picture.sheets))])
+        return np.stack([source.page(index) for index in range(len(source.picture.infos))])
 
 
 def sheets_of(path, axes=None):
     with open_picture(path, axes) as source:
-        return list(source.picture.sheets)
+        return list(source.picture.infos)
 
 
 def values(*shape, dtype="u2", top=200):

@@ -44,7 +44,7 @@ def test_unclear_axes_are_refused(tmp_path, shape, axes, cause):
 def test_a_tiffs_axes_can_be_renamed_and_cut_across(tmp_path):
     source, cube = tmp_path / "a.tif", values(20, 24, 5)
     tifffile.imwrite(source, cube, photometric="minisblack")
-    assert len({sheet.channel for sheet in sheets_of(source, "CYX")}) == 20
+    assert len({info.channel for info in sheets_of(source, "CYX")}) == 20
     np.testing.assert_array_equal(pages_of(source, "YXC"), [cube])
     np.testing.assert_array_equal(tifffile.imread(saved(source, tmp_path / "b", axes="YXC")), cube)
 

@@ -46,7 +46,7 @@ def test_an_image_written_and_read_back_is_the_same(kind, data):
         for path in (first, saved(first, Path(folder) / "again")):
             np.testing.assert_array_equal(pages_of(path), pages, strict=True)
             with open_picture(path) as source:
-                assert (source.picture.sheets[0].alpha is not None) == (channels in (2, 4))
+                assert (source.picture.infos[0].alpha is not None) == (channels in (2, 4))
 
 
 @pytest.mark.parametrize(

@@ -29,7 +29,7 @@ def test_ome_xml_is_kept_and_tells_the_new_type(paths, as_float):
         assert new.ome_metadata == old.ome_metadata.replace("uint16", kind)
         assert new.series[0].axes == "TZCYX"
         np.testing.assert_array_equal(new.asarray(), STACK)
-    assert [sheet.channel[-1] for sheet in sheets_of(paths[0])] == [0, 1] * 6
+    assert [info.channel[-1] for info in sheets_of(paths[0])] == [0, 1] * 6
 
 
 def test_ome_planes_no_longer_name_the_noisy_file(paths):
@@ -119,4 +119,4 @@ def test_pages_of_any_size_and_a_thumbnail(paths):
         out.write(values(5, 6), subfiletype=1)
         out.write(values(2, 32, 32, dtype="f4"), volumetric=True, tile=(1, 16, 16))
     assert write(*paths) == ["smaller copies"]
-    assert [sheet.shape[:2] for sheet in sheets_of(paths[1])] == [(20, 24), (32, 32), (32, 32)]
+    assert [info.shape[:2] for info in sheets_of(paths[1])] == [(20, 24), (32, 32), (32, 32)]

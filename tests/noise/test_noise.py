@@ -5,9 +5,9 @@ from torch.testing import assert_close
 
 import wildtorch as wt
 from tests.helpers import mse, noisy, picture, seed
-from wildtorch.noise import pictures
+from wildtorch.noise import network, pilot
 from wildtorch.noise.pilot import pilot_residual
-from wildtorch.noise.sources import describe_noise
+from wildtorch.noise.sources import estimate_noise
 from wildtorch.noise.spectrum import coloured, measured
 
 
@@ -16,7 +16,7 @@ from wildtorch.noise.spectrum import coloured, measured
 def test_independent_noise_energy(name, colour):
     x = picture(256, colour)
     y = getattr(wt.simulate, name)(x, 0.1, generator=seed())
-    noise = describe_noise(y)
+    noise = estimate_noise(y)
     assert noise.correlation < 0.1
     assert noise.mean_square.item() == pytest.approx(mse(y, x).item(), rel=0.04)
 
@@ -29,9 +29,9 @@ def test_the_map_finds_a_band():
 def test_correlation_is_detected_and_can_be_forced():
     white, x = noisy(256)
     blurred = wt.simulate.correlated(x, 0.1)
-    assert describe_noise(blurred).mean_square.item() == pytest.approx(0.01, rel=0.25)
-    assert describe_noise(blurred, correlated=False).correlation == 0
-    assert describe_noise(white, correlated=True).correlation == 1
+    assert estimate_noise(blurred).mean_square.item() == pytest.approx(0.01, rel=0.25)
+    assert estimate_noise(blurred, correlated=False).correlation == 0
+    assert estimate_noise(white, correlated=True).correlation == 1
 
 
 @pytest.mark.parametrize(
@@ -41,7 +41,7 @@ def test_correlation_is_detected_and_can_be_forced():
 def test_weak_correlation_and_stripes_are_read(name, options):
     x = 0.3 + 0.6 * picture(256)
     y = getattr(wt.simulate, name)(x, 0.08, generator=seed(), **options)
-    noise = describe_noise(y)
+    noise = estimate_noise(y)
     assert noise.correlation > 0.5
     assert noise.mean_square.item() == pytest.approx(mse(y, x).item(), rel=0.15)
 
@@ -51,12 +51,12 @@ def test_noise_far_coarser_than_a_block_is_read():
     y = wt.simulate.camera(x, 0.03, reduction=0.95, generator=seed())
     blotches = F.avg_pool2d(y - x, 8).square().mean()
     assert blotches > 0.2 * mse(y, x)
-    assert F.avg_pool2d(describe_noise(y).pilot - x, 8).square().mean() < 0.5 * blotches
+    assert F.avg_pool2d(estimate_noise(y).pilot - x, 8).square().mean() < 0.5 * blotches
 
 
 def test_noise_shared_by_the_colours_is_found():
     x = picture(256, colour=True)
-    noise = describe_noise(x + 0.1 * torch.randn(1, 1, 256, 256))
+    noise = estimate_noise(x + 0.1 * torch.randn(1, 1, 256, 256))
     assert noise.mean_square.item() == pytest.approx(0.01, rel=0.15)
     assert noise.spectrum[0, 0].mean() > 10 * noise.spectrum[0, 1:].mean()
 
@@ -71,15 +71,16 @@ def test_coloured_signs_have_unit_variance_and_the_neighbour_correlation():
 def test_clipping_leaves_a_bias_but_photon_counts_do_not():
     dark = torch.full((1, 1, 128, 128), 0.04)
     y = wt.simulate.clipped(dark, 0.1)
-    assert describe_noise(y).bias.mean().item() == pytest.approx((y - dark).mean().item(), rel=0.2)
-    assert describe_noise(torch.poisson(dark * 25)).clipped == 0
+    assert estimate_noise(y).bias.mean().item() == pytest.approx((y - dark).mean().item(), rel=0.2)
+    assert estimate_noise(torch.poisson(dark * 25)).clipped == 0
 
 
 def test_a_large_image_is_read_in_tiles_with_no_seams(monkeypatch):
     y = noisy(250, colour=True)[0][..., :203]
-    whole = describe_noise(y)
-    monkeypatch.setattr(pictures, "_CORE", 128)
-    tiled = describe_noise(y)
+    whole = estimate_noise(y)
+    for module in (network, pilot):
+        monkeypatch.setattr(module, "TILE_SIDES", (128,))
+    tiled = estimate_noise(y)
     assert_close(tiled.mean_square, whole.mean_square, rtol=0.02, atol=0)
     assert mse(tiled.pilot, whole.pilot) < 0.03 * whole.pilot_error.mean()
     assert_close(y - pilot_residual(y), tiled.pilot)

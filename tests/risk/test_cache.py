@@ -4,8 +4,8 @@ import torch
 from benchmarks.counting import counted
 from tests.helpers import blur, noisy
 from wildtorch.integrations.deepinv import WildMetric
-from wildtorch.noise.packed import Packed
-from wildtorch.risk.cache import NoiseCache
+from wildtorch.noise.description import Noise
+from wildtorch.risk.validation import NoiseCache, Packed
 
 
 def hits(cache, images, likely_to_recur=True):
@@ -14,7 +14,7 @@ def hits(cache, images, likely_to_recur=True):
         if cache.get(image):
             found += 1
         elif cache.admits(image, 4, likely_to_recur=likely_to_recur):
-            cache.put(image, Packed((), torch.zeros(1)))
+            cache.put(image, Packed(Noise, (), torch.zeros(1)))
         assert cache.used <= cache.capacity
     return found
 

@@ -51,6 +51,7 @@ def test_the_value_is_within_a_decibel_of_the_true_mse(name):
     assert abs(decibels(wt.wild_loss(blur, y), mse(blur(y), x).mean())) < 1
 
 
+@pytest.mark.slow
 def test_a_step_compiles_whole_with_the_same_care():
     net = nn.Sequential(
         nn.Conv2d(1, 1, 1), nn.BatchNorm2d(1), nn.Dropout(0.5), StochasticDepth(0.2, "row")

@@ -10,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import wildtorch as wt
 from tests.helpers import blur, decibels, mse, noisy, picture, regret, seed
 from wildtorch.denoisers import tikhonov
-from wildtorch.risk import pose
+from wildtorch.risk import choice
 
 
 def soft(colour):
@@ -46,7 +46,7 @@ def test_doing_nothing_to_a_noisy_jpeg_does_not_win():
 @pytest.mark.parametrize("name", ["gaussian", "camera"])
 def test_a_reading_that_is_30_percent_off_moves_the_psnr_little(name, factor, monkeypatch):
     y, net = getattr(wt.simulate, name)(soft(True), 0.06, generator=seed()), wt.pretrained(3)
-    describe = pose.describe_noise
+    describe = choice.estimate_noise
 
     def misread(*args, **options):
         noise = describe(*args, **options)
@@ -55,7 +55,7 @@ def test_a_reading_that_is_30_percent_off_moves_the_psnr_little(name, factor, mo
         return replace(noise, variance=factor * noise.variance, pilot_error=error, energy=energy)
 
     right = wt.estimate(lambda u: net(u, 0.08), y, generator=seed())
-    monkeypatch.setattr(pose, "describe_noise", misread)
+    monkeypatch.setattr(choice, "estimate_noise", misread)
     wrong = wt.estimate(lambda u: net(u, 0.08), y, generator=seed())
     assert 0 < (wrong.psnr - right.psnr).abs() < 2
 

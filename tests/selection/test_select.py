@@ -107,7 +107,7 @@ def test_large_images_are_searched_on_tiles():
 @pytest.mark.parametrize(
     ("name", "told"), [("band", {}), ("gaussian", {"sigma": 0.1, "correlated": False})]
 )
-def test_a_huge_image_takes_its_wild_step_on_a_sample(name, told):
+def test_a_huge_image_is_probed_on_a_sample(name, told):
     x, seen = picture(256).tile(4, 4), []
     y = getattr(wt.simulate, name)(x, 0.1, generator=seed())
 
@@ -165,3 +165,15 @@ def test_the_plot_and_the_repr():
     figure.savefig(io.BytesIO())
     assert len(figure.axes[1].lines[0].get_xdata()) == len(chosen.tried[1])
     assert repr(chosen).startswith("Selection(gamma=[")
+
+
+@pytest.mark.parametrize("options", [{}, {"criterion": "bound"}, {"gammas": [0.3, 1, 3, 9]}])
+def test_a_pooled_gamma_is_the_best_for_the_batch(options):
+    x = picture(96).repeat(2, 1, 1, 1)
+    y = wt.simulate.gaussian(x, torch.tensor([0.05, 0.2]), generator=seed())
+    each, pooled = (wt.select(tikhonov, y, pooled=flag, **options) for flag in (False, True))
+    assert each.gamma[0] < pooled.gamma[0] == pooled.gamma[1] <= each.gamma[1]
+    assert_close(pooled.denoised, tikhonov(y, pooled.gamma))
+    assert_close(pooled.risk.mse, mse(pooled.denoised, x), rtol=0.2, atol=0)
+    least = min(mse(tikhonov(y, 1.2**k), x).mean() for k in range(-10, 10))
+    assert decibels(mse(pooled.denoised, x).mean(), least) < 0.2

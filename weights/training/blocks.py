@@ -18,7 +18,7 @@ from weights.training.loop import deviance, export, fit
 from weights.training.scenes import Scenes
 from wildtorch.noise.block_network import (
     BlockNet,
-    Reading,
+    BlockPrediction,
     sampling_variance,
     stein_weights,
     summarise,
@@ -39,25 +39,29 @@ BATCHES = (
 _INDEPENDENT = 0.6  # of a batch; the rest only teach the odds of correlation
 
 
-def reading_loss(
-    reading: Reading, blocks: Tensor, noise: Tensor, variance: Tensor, basis: Basis
+def prediction_loss(
+    predicted: BlockPrediction, blocks: Tensor, noise: Tensor, variance: Tensor, basis: Basis
 ) -> Tensor:
     """Score the total noise energy, which decides the MSE, and each map behind it."""
     realised = noise.square().mean((-1, -2))
     total, floor = mean(realised), 0.02 * mean(variance)
-    spread = mean(reading.doubt).square() + sampling_variance(reading, basis).detach() / 2
+    spread = mean(predicted.energy_se).square() + sampling_variance(predicted, basis).detach() / 2
     spread = (spread / total.square() + 1e-6).sqrt()
-    error = (mean(reading.energy) / total).log().abs()
+    error = (mean(predicted.energy) / total).log().abs()
     loss = 0.2 * (error / spread + spread.log()).mean()
-    loss = loss + 10 * deviance(reading.energy, realised, per_item(floor, realised)).mean()
-    loss = loss + deviance(reading.level, variance.mean(-1), per_item(floor, reading.level)).mean()
+    loss = loss + 10 * deviance(predicted.energy, realised, per_item(floor, realised)).mean()
+    loss = (
+        loss + deviance(predicted.level, variance.mean(-1), per_item(floor, predicted.level)).mean()
+    )
 
     seen, drawn = basis.analyse(blocks - blocks.mean(-1, keepdim=True)), basis.analyse(noise)
     power, cross = seen.square() @ basis.member, (seen * drawn) @ basis.member
-    missed = (reading.gain.square() * power - 2 * reading.gain * cross).mean(-2).sum(-1) / 64
+    missed = (predicted.gain.square() * power - 2 * predicted.gain * cross).mean(-2).sum(-1) / 64
     loss = loss + (missed / (realised + per_item(floor, realised)) + 1).clamp(min=0).log1p().mean()
 
-    weights = stein_weights(blocks, reading.gain, reading.level.detach(), reading.pixel, basis)
+    weights = stein_weights(
+        blocks, predicted.gain, predicted.level.detach(), predicted.pixel, basis
+    )
     return loss + 3 * deviance(weights, variance, per_item(floor, variance)).mean()
 
 
@@ -77,10 +81,10 @@ def batch_loss(model: BlockNet, scenes: Scenes, step: int) -> Tensor:
     span = y.amax((1, 2, 3), keepdim=True) - low + 1e-6
     blocks, noise, variance = map(to_blocks, ((y - low) / span, noise / span, variance / span**2))
     basis = Basis(y, channels)
-    odds, reading = model(summarise(blocks, basis), basis)
+    odds, predicted = model(summarise(blocks, basis), basis)
     loss = 0.5 * F.binary_cross_entropy_with_logits(odds, (torch.arange(count) >= plain).float())
-    reading = Reading(*(part[:plain] for part in reading))
-    return loss + reading_loss(reading, blocks[:plain], noise[:plain], variance[:plain], basis)
+    predicted = BlockPrediction(*(part[:plain] for part in predicted))
+    return loss + prediction_loss(predicted, blocks[:plain], noise[:plain], variance[:plain], basis)
 
 
 def main() -> None:

@@ -16,7 +16,7 @@ from torch.nn import functional as F
 from weights.training.generated import field
 from weights.training.pictures import Rng, cut, log_uniform
 from weights.training.scenes import Scenes
-from wildtorch.simulate.draws import blurred, unit
+from wildtorch.simulate.laws import blurred, unit
 from wildtorch.simulate.photography import Processing, Sensor, compressed, processed, sensor_noise
 from wildtorch.simulate.scanning import filtered, k_space_window, magnitude, trailing
 

@@ -12,7 +12,7 @@ from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
 from weights.training.pictures import Rng, as_tensor, log_uniform
-from wildtorch.simulate.draws import blurred
+from wildtorch.simulate.laws import blurred
 
 SIDE = 256
 _FONTS = sorted(Path(matplotlib.get_data_path(), "fonts", "ttf").glob("DejaVuS*[!y].ttf"))

@@ -18,43 +18,47 @@ from torch.nn import functional as F
 from weights.training.examples import Example, draw
 from weights.training.loop import deviance, export, fit, processes
 from weights.training.scenes import Scenes
-from wildtorch.noise.pilot_network import Context, PilotNet, Reading, State
+from wildtorch.noise.pilot_network import Context, PilotNet, Prediction, State
 from wildtorch.noise.spectrum import KNOTS, measured, opponent
 from wildtorch.tensors import mean, per_item
 
 # (side, pictures) of each process's batch, in turn. Small crops teach denoising fastest; large ones
 # teach what a whole picture tells.
 BATCHES = ((64, 9), (80, 6), (128, 3), (48, 14), (96, 5), (192, 2), (72, 8))
-# With the denoiser frozen, the reading learns from crops more like whole pictures.
-READING_BATCHES = ((128, 6), (192, 3), (64, 14), (256, 2), (160, 4))
-_READER = ("detail", "review", "pool", "verdict", "out_fine", "out_coarse", "out_whole")
+# With the denoiser frozen, the predictions learn from crops more like whole pictures.
+PREDICTION_BATCHES = ((128, 6), (192, 3), (64, 14), (256, 2), (160, 4))
+_PREDICTOR = ("detail", "review", "pool", "verdict", "out_fine", "out_coarse", "out_whole")
 HINTED = 0.15
-_LEAK = 0.15  # the share of the reading's gradient that reaches the denoiser; more slows it down
+_LEAK = 0.15  # the share of the prediction's gradient that reaches the denoiser; more slows it down
 
 
-def own_error_loss(reading: Reading, error: Tensor) -> Tensor:
-    """Score the map of the pilot's error, its mean, which decides the MSE, and the doubt."""
+def own_error_loss(predicted: Prediction, error: Tensor) -> Tensor:
+    """Score the map of the pilot's error, its mean, and that mean's standard error."""
     total = mean(error) + 1e-12
-    estimate, truth = (F.avg_pool2d(x, 4) for x in (reading.error, error.mean(1, keepdim=True)))
+    estimate, truth = (F.avg_pool2d(x, 4) for x in (predicted.error, error.mean(1, keepdim=True)))
     local = deviance(estimate, truth, 0.1 * per_item(total, error))
-    miss = (mean(reading.error) / total).log()
-    surprise = 3 * ((miss / reading.doubt).square() / 3).log1p() + reading.doubt.log()  # Student's
-    # Scaling by the doubt keeps the pictures that are easy to judge from drowning the others.
-    return 0.5 * mean(local) + 0.5 * reading.doubt.detach().sqrt().clamp(max=0.7) * surprise
+    miss = (mean(predicted.error) / total).log()
+    standard_error = predicted.log_error_se
+    # The negative log likelihood under Student's law.
+    surprise = 3 * ((miss / standard_error).square() / 3).log1p() + standard_error.log()
+    # Scaling by the standard error keeps the easy pictures from drowning the others.
+    return 0.5 * mean(local) + 0.5 * standard_error.detach().sqrt().clamp(max=0.7) * surprise
 
 
-def noise_loss(reading: Reading, residual: Tensor, batch: Example, correlated: Tensor) -> Tensor:
+def noise_loss(
+    predicted: Prediction, residual: Tensor, batch: Example, correlated: Tensor
+) -> Tensor:
     """Score each pixel's variance, the odds of correlation and the spectrum."""
     floor = 0.03 * per_item(mean(batch.variance), residual) + 1e-12
-    variance = reading.level + reading.tail * residual.square()
+    variance = predicted.level + predicted.tail * residual.square()
     local = mean(deviance(variance, batch.variance, floor))
     overall = deviance(mean(variance), mean(batch.variance), floor.flatten())
-    odds = F.binary_cross_entropy_with_logits(reading.odds, correlated, reduction="none")
+    odds = F.binary_cross_entropy_with_logits(predicted.odds, correlated, reduction="none")
 
     powers = measured(opponent(batch.noise * (variance.detach() + floor).rsqrt()))
     widths = torch.gradient(torch.tensor(KNOTS))[0]
-    weights = (widths.outer(widths) * (reading.spectrum.detach() + 0.05)).sqrt()
-    misfit = deviance(reading.spectrum, powers, 0.02)
+    weights = (widths.outer(widths) * (predicted.spectrum.detach() + 0.05)).sqrt()
+    misfit = deviance(predicted.spectrum, powers, 0.02)
     spectrum = mean(weights * (1 + misfit / 8).log() * 8) / mean(weights)
     # The log and the root keep pressing where the variance is already known to a few percent.
     return (
@@ -83,11 +87,11 @@ def batch_loss(
     context = Context.of(batch.noisy, (2 * correlated - 1) * (torch.rand(count) < HINTED))
 
     state = model(batch.noisy, context)
-    reading = model.read(State(*(part.detach().lerp(part, _LEAK) for part in state)), context)
+    predicted = model.predict(State(*(part.detach().lerp(part, _LEAK) for part in state)), context)
     error = (batch.noisy - state.residual - batch.clean).square()
     denoising = (mean(error) / (mean((batch.noisy - batch.clean).square()) + 1e-9) + 0.01).log()
-    describing = noise_loss(reading, state.residual.detach(), batch, correlated)
-    return (denoising + 0.5 * own_error_loss(reading, error.detach()) + 0.5 * describing).mean()
+    describing = noise_loss(predicted, state.residual.detach(), batch, correlated)
+    return (denoising + 0.5 * own_error_loss(predicted, error.detach()) + 0.5 * describing).mean()
 
 
 def build() -> PilotNet:
@@ -117,8 +121,8 @@ def main() -> None:
     if args.weights:
         model.load_state_dict(load_file(args.weights))
     for name, parameter in model.named_parameters():
-        parameter.requires_grad_(not args.reading or name.startswith(_READER))
-    batches = READING_BATCHES if args.reading else BATCHES
+        parameter.requires_grad_(not args.reading or name.startswith(_PREDICTOR))
+    batches = PREDICTION_BATCHES if args.reading else BATCHES
     with processes() as rank:
         fit(
             model,

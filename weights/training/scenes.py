@@ -9,7 +9,7 @@ from torch.nn import functional as F
 from weights.training import generated
 from weights.training.generated import field, gallery
 from weights.training.pictures import Rng, cut, find, load_pictures, log_uniform, sample_crop
-from wildtorch.simulate.draws import blurred
+from wildtorch.simulate.laws import blurred
 
 # How often each kind of scene comes up, by the instrument that looks at it.
 MIXES = {

@@ -25,6 +25,15 @@ def from_numpy(
     **options
         Further arguments for every call.
 
+    Returns
+    -------
+    callable
+        ``model(y)``, or ``model(y, gamma)`` with a `strength`; it keeps the shape (B, ...) of `y`.
+
+    References
+    ----------
+    ``docs/interface.md`` says what else is done for a model that misbehaves.
+
     Examples
     --------
     >>> import wildtorch as wt

@@ -2,23 +2,25 @@
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from wildtorch.blackbox import chunks, tiling
 from wildtorch.blackbox.call import Caller, Model, Setting, named
 from wildtorch.blackbox.guard import borrowed
 from wildtorch.blackbox.physics import physics_of, split_by_item
 from wildtorch.blackbox.rounding import Rounding
+from wildtorch.blackbox.seams import Call, SingleImages
 from wildtorch.blackbox.traits import couples_items, takes_tensor_gamma, unwrapped
 from wildtorch.checks import check_count, finite
+from wildtorch.memory import chunk_size_for, first_that_fits, halves, is_out_of_memory
 from wildtorch.tensors import norm
 from wildtorch.transfer import any_true, numbers, sent, take
 
 T = TypeVar("T")
-Way = Callable[[tiling.Call, Tensor], Tensor]  # how to put rows through a call of the model
+Adapter = Callable[[Call, Tensor], Tensor]  # puts one item's rows through a call of the model
 
 
 def describe(setting: Setting) -> str:
@@ -52,7 +54,7 @@ class BlackBox:
         physics: Any,
         batched_gamma: bool | None,
         chunk: int | None,
-        ways: Sequence[Way | None],
+        adapters: Sequence[Adapter | None],
     ) -> None:
         self._caller = Caller(model, y, passes_physics=physics is not None)
         self.physics = physics_of(model, physics)
@@ -60,18 +62,19 @@ class BlackBox:
         self.rounding = Rounding.of(y, self._caller.modules)
         self._tensor_gamma = takes_tensor_gamma(model) if batched_gamma is None else batched_gamma
         self._limit = None if chunk is None else check_count(chunk, "chunk_size")
-        self._ways = ways
-        by_item = bool(self._physics_by_item) or len(ways) > 1
+        self.rounds_coarsely = False  # set once its outputs have shown that
+        self._adapters = adapters
+        by_item = bool(self._physics_by_item) or len(adapters) > 1
         self._one_by_one = by_item or couples_items(self._caller.modules)
         known_local = bool(getattr(unwrapped(model), "local_and_itemwise", False))
-        self._batches_checked, self._tiler = known_local, tiling.Tiler(known_local)
+        self._batches_checked, self._single_images = known_local, SingleImages(known_local)
         self._chunks: dict[torch.Size, int] = {}
-        self._unread: list[Tensor] | None = None  # checks of a batch, while `reading` runs
+        self._unread: list[Tensor] | None = None  # checks of a batch, while `synchronised` runs
 
     def chunk(self, x: Tensor) -> int:
         """Return how many rows like those of `x` go into one call."""
         if x.shape[1:] not in self._chunks:
-            self._chunks[x.shape[1:]] = self._limit or chunks.fitting(x)
+            self._chunks[x.shape[1:]] = self._limit or chunk_size_for(x)
         return 1 if self._one_by_one else self._chunks[x.shape[1:]]
 
     def __call__(
@@ -82,13 +85,21 @@ class BlackBox:
         groups: dict[Hashable, list[int]] = {}
         for row, setting in enumerate(settings):
             groups.setdefault(self._group(setting), []).append(row)
+
+        def attempt(rows: list[int], size: int) -> Tensor | None:
+            own = [settings[row] for row in rows[:size]]
+            return self._attempt(take(x, rows[:size]), items[rows[0]], own)
+
         out = None
         for rows in groups.values():
             while rows:
-                now = rows[: self.chunk(x)]
-                result = self._attempt(take(x, now), items[now[0]], [settings[row] for row in now])
+                sizes = halves(min(len(rows), self.chunk(x)))
+                result, size = first_that_fits(partial(attempt, rows), sizes)
+                if size < sizes[0]:
+                    self._chunks[x.shape[1:]] = size
                 if result is None:
                     continue
+                now = rows[:size]
                 if len(now) == len(x):
                     return result.contiguous()
                 out = x.new_empty(x.shape) if out is None else out
@@ -101,8 +112,8 @@ class BlackBox:
         assert out is not None
         return out
 
-    def reading(self, work: Callable[[], tuple[T, Tensor]]) -> tuple[T, list[float]]:
-        """Do `work`, and read the numbers that it gives. The check of a batch shares that read."""
+    def synchronised(self, work: Callable[[], tuple[T, Tensor]]) -> tuple[T, list[float]]:
+        """Do `work`, and copy its numbers to the host. The check of a batch shares that sync."""
         unread: list[Tensor] = []
         self._unread = unread
         try:
@@ -113,7 +124,7 @@ class BlackBox:
         if any(found[len(values) :]):
             del result
             self._one_by_one = True
-            return self.reading(work)
+            return self.synchronised(work)
         return result, found[: len(values)]
 
     def reconstruct(self, y: Tensor, settings: Sequence[Setting]) -> Tensor:
@@ -127,7 +138,7 @@ class BlackBox:
         return None if self._tensor_gamma else setting
 
     def _attempt(self, x: Tensor, item: int, settings: list[Setting]) -> Tensor | None:
-        """Run one chunk, or shrink the chunk size and return None."""
+        """Run one chunk; None means that it must be redone, one row at a time."""
         if len(x) == 1:
             return self._single(x, item, settings)
         alone = (
@@ -138,12 +149,9 @@ class BlackBox:
         try:
             result = self._once(x, item, settings)
         except Exception as error:
-            if chunks.is_out_of_memory(error):
-                self._chunks[x.shape[1:]] = len(x) // 2
-            elif alone is None:
+            if alone is None or is_out_of_memory(error):
                 raise
-            else:
-                self._one_by_one = True
+            self._one_by_one = True
             return None
         if alone is not None:
             differs = self._differs(alone, *(take(rows, [len(x) - 1]) for rows in (result, x)))
@@ -162,7 +170,7 @@ class BlackBox:
         def call(part: Tensor) -> Tensor:
             return self._once(part, item, settings)
 
-        return self._tiler(call, x, repr(settings)) if self.physics is None else call(x)
+        return self._single_images(call, x, repr(settings)) if self.physics is None else call(x)
 
     def _once(self, x: Tensor, item: int, settings: list[Setting], predict: bool = True) -> Tensor:
         setting: Setting | Tensor = settings[0]
@@ -173,8 +181,8 @@ class BlackBox:
         def call(part: Tensor) -> Tensor:
             return self._caller(part, setting, physics, predict)
 
-        way = self._ways[item] if self._ways else None
-        return call(x) if way is None else way(call, x)
+        adapter = self._adapters[item] if self._adapters else None
+        return call(x) if adapter is None else adapter(call, x)
 
 
 @contextmanager
@@ -185,9 +193,9 @@ def black_box(
     physics: Any = None,
     batched_gamma: bool | None = None,
     chunk_size: int | None = None,
-    ways: Sequence[Way | None] = (),
+    adapters: Sequence[Adapter | None] = (),
 ) -> Iterator[BlackBox]:
     """Borrow `model` for data like `y`, and leave it as it was found."""
-    box = BlackBox(model, y, physics, batched_gamma, chunk_size, ways)
+    box = BlackBox(model, y, physics, batched_gamma, chunk_size, adapters)
     with borrowed(box._caller.modules):
         yield box

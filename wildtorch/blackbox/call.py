@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from wildtorch.blackbox.chunks import is_out_of_memory
 from wildtorch.blackbox.guard import (
     RandomState,
     attribute,
@@ -18,6 +17,7 @@ from wildtorch.blackbox.guard import (
     on_device,
 )
 from wildtorch.blackbox.traits import required_arguments, takes_physics, unwrapped
+from wildtorch.memory import is_out_of_memory
 from wildtorch.precision import callers_precision, full_precision
 
 Model = Callable[..., Any]
@@ -36,8 +36,8 @@ def leading(names: Iterable[str]) -> str:
 
 
 @dataclass(frozen=True)
-class _Manner:
-    """The way in which the model accepts being called."""
+class _Convention:
+    """The type, grad mode and padding with which the model accepts being called."""
 
     dtype: torch.dtype
     grad: bool = False
@@ -79,13 +79,13 @@ class Caller:
         self._warm = [module for module in self.modules if keeps_warm_start(module)]
         self._passes_physics = passes_physics
         self._random = RandomState(y)
-        self._manner = _Manner(y.dtype)
+        self._convention = _Convention(y.dtype)
         self._proven: set[torch.Size] = set()
 
     def __call__(self, x: Tensor, setting: Setting | Tensor, physics: Any, predict: bool) -> Tensor:
         """Return the model's output, or with `predict` the measurements that it implies."""
         try:
-            out = self._run(self._manner, x, setting, physics, predict)
+            out = self._run(self._convention, x, setting, physics, predict)
         except Exception as error:
             if x.shape[1:] in self._proven or is_out_of_memory(error):
                 raise
@@ -96,7 +96,7 @@ class Caller:
     def _adapt(
         self, error: Exception, x: Tensor, setting: Setting | Tensor, physics: Any, predict: bool
     ) -> Tensor:
-        """After the first call on a shape has failed, try the manners that others need."""
+        """After the first call on a shape has failed, try the conventions that others need."""
         given = 1 + self._passes_physics + (setting is not None)
         missing = required_arguments(self.model)[given:]
         in_its_place = given == 2 and not self._passes_physics and takes_physics(self.model)
@@ -106,31 +106,38 @@ class Caller:
             name = missing[0]
             remedy = "pass physics=" if name == "physics" else f"pass lambda y: model(y, {name})"
             raise TypeError(f"the model also needs {name!r}; {remedy}") from error
-        for manner in self._other_manners(error, x, physics):
+        for convention in self._other_conventions(error, x, physics):
             try:
-                out = self._run(manner, x, setting, physics, predict)
+                out = self._run(convention, x, setting, physics, predict)
             except Exception:
                 continue
-            self._manner = manner
+            self._convention = convention
             return out
         raise error
 
-    def _other_manners(self, error: Exception, x: Tensor, physics: Any) -> Iterator[_Manner]:
-        dtype = self._manner.dtype
+    def _other_conventions(
+        self, error: Exception, x: Tensor, physics: Any
+    ) -> Iterator[_Convention]:
+        dtype = self._convention.dtype
         if "grad" in str(error):
-            yield replace(self._manner, grad=True)
+            yield replace(self._convention, grad=True)
         weights = (p.dtype for module in self.modules for p in module.parameters(recurse=False))
         if (own := next(weights, dtype)) != dtype and own.is_floating_point:
-            yield replace(self._manner, dtype=own)
+            yield replace(self._convention, dtype=own)
         if x.ndim in (4, 5) and physics is None:
             for multiple in (2, 8, 32, 64):
                 if any(side % multiple for side in x.shape[2:]):
-                    yield replace(self._manner, multiple=multiple)
+                    yield replace(self._convention, multiple=multiple)
 
     def _run(
-        self, manner: _Manner, x: Tensor, setting: Setting | Tensor, physics: Any, predict: bool
+        self,
+        convention: _Convention,
+        x: Tensor,
+        setting: Setting | Tensor,
+        physics: Any,
+        predict: bool,
     ) -> Tensor:
-        given = _padded(x, manner.multiple).to(manner.dtype, copy=True)
+        given = _padded(x, convention.multiple).to(convention.dtype, copy=True)
         shape = given.shape
         arguments: list[Any] = [given, physics] if self._passes_physics else [given]
         named = setting if isinstance(setting, dict) else {}
@@ -142,13 +149,13 @@ class Caller:
         own = (
             attribute(unwrapped(self.model), "physics", physics) if holds_physics else nullcontext()
         )
-        with self._random.replayed(), torch.set_grad_enabled(manner.grad), own, on_device(x):
+        with self._random.replayed(), torch.set_grad_enabled(convention.grad), own, on_device(x):
             with callers_precision():
                 out = self.model(*arguments, **named)
             if not predict:
                 return out.detach().clone()
             out = prediction(out, given.dtype, shape, physics).detach()
-        if manner.multiple > 1:
+        if convention.multiple > 1:
             out = out[:, :, *map(slice, x.shape[2:])]
         return out.to(x, copy=True, memory_format=torch.contiguous_format)
 

@@ -10,6 +10,9 @@ from torch.overrides import TorchFunctionMode
 
 from wildtorch.blackbox.call import Model, prediction
 from wildtorch.blackbox.guard import RandomState, buffers_kept, modules_behind, on_device
+from wildtorch.blackbox.rounding import coarsest
+from wildtorch.precision import autocast_to, autocast_type
+from wildtorch.tensors import tiny, working
 
 _DROPOUTS = (F.dropout, F.dropout1d, F.dropout2d, F.dropout3d)
 _DRAWS = (
@@ -64,42 +67,59 @@ def _is_counter(x: Tensor) -> bool:
     return x.ndim == 0 and x.dtype == torch.long
 
 
-def call_once(model: Model, y: Tensor, physics: Any, output: Tensor | None = None) -> Tensor:
-    """Predict `y` by the model in its own mode, or from the `output` of such a call."""
-    if output is None:
-        output = model(y.clone()) if physics is None else model(y.clone(), physics)
-    return prediction(output, y.dtype, y.shape, physics)
+class ModelInTraining:
+    """A model that runs on `y` in its own mode, under the autocast that holds when this is made.
 
-
-def call_pair(
-    model: Model, y: Tensor, moved: Tensor, physics: Any, output: Tensor | None = None
-) -> tuple[Tensor, Tensor]:
-    """Run the model in its own mode on both inputs, with the same dropout masks.
-
-    Batch-norm statistics and the random state advance as they would in one plain call on `y`. A
-    caller who has made that call gives its `output`, which saves a pass unless the model is random.
+    A caller who has already run it on `y` gives that `output`, which saves a pass.
     """
 
-    def call(x: Tensor) -> Tensor:
-        return call_once(model, x, physics)
+    def __init__(self, model: Model, y: Tensor, physics: Any, output: Tensor | None) -> None:
+        self._model, self._y, self._physics, self._output = model, y.detach(), physics, output
+        self._autocast = autocast_type(y.device)
+        self._rounding = coarsest(y)
+        self.largest = working(y).flatten(1).abs().amax(1)  # (B,): of the magnitudes in `y`
 
-    if torch.compiler.is_compiling():
-        tape = _Tape()
-        with tape:
-            fit = call(y)
-            tape.replaying = True
-            return fit, call(moved)
-    random = RandomState(y)
+    @property
+    def spacing(self) -> Tensor:
+        """Return the spacing, (B,), to which the model may round its largest values."""
+        return (
+            self._rounding
+            * self.largest.clamp(min=tiny(self.largest) ** 0.25).log2().floor().exp2()
+        )
 
-    def again(x: Tensor) -> tuple[Tensor, bool]:
-        with random.replayed(), buffers_kept(modules_behind(model)):
-            return call(x), output is not None and random.is_past()
+    def _predict(self, x: Tensor, output: Tensor | None = None) -> Tensor:
+        if output is None:
+            arguments = (x.clone(),) if self._physics is None else (x.clone(), self._physics)
+            with autocast_to(self._autocast, x.device):
+                output = self._model(*arguments)
+        return prediction(output, x.dtype, x.shape, self._physics)
 
-    with on_device(y):
-        # A model may use its output's memory again.
-        fit = call_once(model, y, physics, output).clone()
-        second, drew = again(moved)
-        if not drew:
-            return fit, second
-        second = second.clone()
-        return again(y)[0], second
+    def fit(self) -> Tensor:
+        """Return its prediction of `y`."""
+        return self._predict(self._y, self._output)
+
+    def fit_and_refit(self, perturbed: Tensor) -> tuple[Tensor, Tensor]:
+        """Return its predictions of `y` and of a nearby input, with the same dropout masks.
+
+        Batch-norm statistics and the random state advance as they would in one plain call.
+        """
+        y, perturbed = self._y, perturbed.to(self._y.dtype)
+        if torch.compiler.is_compiling():
+            tape = _Tape()
+            with tape:
+                fit = self._predict(y)
+                tape.replaying = True
+                return fit, self._predict(perturbed)
+        random = RandomState(y)
+
+        def again(x: Tensor) -> tuple[Tensor, bool]:
+            with random.replayed(), buffers_kept(modules_behind(self._model)):
+                return self._predict(x), self._output is not None and random.is_past()
+
+        with on_device(y):
+            fit = self.fit().clone()  # a model may use its output's memory again
+            refit, is_random = again(perturbed)
+            if not is_random:
+                return fit, refit
+            refit = refit.clone()  # the caller's output came from other draws, so it is made anew
+            return again(y)[0], refit

@@ -1,1 +1,1 @@
-"""The ``wildtorch`` commands."""
+"""The ``wildtorch`` commands, which parse, call `wildtorch.pipeline`, and print."""

@@ -1,7 +1,6 @@
 """Parse the command line, and turn any failure into one line."""
 
 import argparse
-import importlib
 import logging
 import math
 import sys
@@ -11,7 +10,6 @@ from pathlib import Path
 from wildtorch import __version__
 from wildtorch.cli.output import complain
 from wildtorch.io.axes import check_letters
-from wildtorch.precision import measuring
 
 _MODEL_HELP = (
     "pretrained, blind, pnp, tv, tikhonov, ffdnet, a checkpoint file, deepinv:NAME[:WEIGHTS], "
@@ -55,15 +53,15 @@ def _parser() -> argparse.ArgumentParser:
     common.add_argument("--seed", type=int, default=0, help="of the random signs (default: 0)")
     common.add_argument("--force", action="store_true", help="overwrite existing outputs")
 
-    judging = argparse.ArgumentParser(add_help=False, parents=[common])
-    add = judging.add_argument
+    assessing = argparse.ArgumentParser(add_help=False, parents=[common])
+    add = assessing.add_argument
     add("--json", action="store_true", help="print one JSON object a line instead of a table")
     add("--report", type=Path, metavar="PNG", help="also save a picture of the results")
     add("--confidence", type=_probability, default=0.95, help="of the bound (default: 0.95)")
     add("--trust-code", action="store_true", help="load a model file even if it runs code")
     add("--axes", type=_axes, help="a letter for each axis, as in TZCYX (default: the file's)")
 
-    measured = argparse.ArgumentParser(add_help=False, parents=[judging])
+    measured = argparse.ArgumentParser(add_help=False, parents=[assessing])
     add = measured.add_argument
     add("--peak", type=_positive, help="the value of white for the PSNR, in the file's units")
 
@@ -86,7 +84,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="wildtorch", description="Judge and tune denoisers from the noisy image alone."
     )
-    parser.set_defaults(criterion="estimate", rho=None, local=False, frames=False)
+    parser.set_defaults(criterion="estimate", rho=None, local=False)
     parser.add_argument("--version", action="version", version=f"wildtorch {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
@@ -134,16 +132,15 @@ def _parser() -> argparse.ArgumentParser:
     scoring = commands.add_parser(
         "score", parents=[measured, ranking], help="rank any programs' outputs by a second frame"
     )
-    scoring.set_defaults(sigma=None, correlated=None)
     add = scoring.add_argument
     add("denoised", nargs="+", type=Path, metavar="DENOISED", help="output files or folders")
     add("--noisy", type=Path, required=True, metavar="PATH", help="what they were made from")
     add("--twin", type=Path, required=True, metavar="PATH", help=_TWIN_HELP)
 
     add = commands.add_parser(
-        "benchmark", parents=[judging], help="see how far to trust the estimate of a model"
+        "benchmark", parents=[assessing], help="see how far to trust the estimate of a model"
     ).add_argument
-    add("clean", nargs="*", type=Path, metavar="CLEAN", help="pictures (default: three samples)")
+    add("pictures", nargs="*", type=Path, metavar="CLEAN", help="pictures (default: three samples)")
     add("--model", metavar="SPEC", help=f"{_MODEL_HELP} (default: pretrained)", action="append")
     add("--noise", metavar="NAME", help=f"{_NOISE_HELP} (default: all)", action="append")
     add("--level", type=_positive, help="of 255 (default: 15, 25 and 50)", action="append")
@@ -165,7 +162,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        return measuring(importlib.import_module(f"wildtorch.cli.{args.command}").run)(args)
+        from wildtorch.cli import commands  # only now, so that --help is quick
+
+        return getattr(commands, args.command)(args, commands.configured(args))
     except KeyboardInterrupt:
         print("wildtorch: interrupted; finished files are kept", file=sys.stderr)
         return 130

@@ -1,13 +1,21 @@
-"""What the commands print: errors, tables and JSON lines."""
+"""What the commands print: errors and tables."""
 
-import json
-import math
 import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from statistics import fmean, geometric_mean, median
 
-FORMAT_VERSION = 1
+from wildtorch.pipeline.config import Config
+from wildtorch.pipeline.ranking import means_by_model
+from wildtorch.pipeline.rows import label, psnr_of
+from wildtorch.results import Row
+
+_WITH_FRAMES = {
+    "moved": ("moved", ".1%"),
+    "single-frame gamma": ("single_gamma", ".4g"),
+    "its PSNR": ("single_psnr", ".2f"),
+    "checked": ("checked_psnr", ".2f"),
+}
 
 
 def say(line: str, *, to_stderr: bool = False) -> None:
@@ -28,20 +36,12 @@ def complain(error: Exception, file: Path | None = None) -> None:
     say(f"wildtorch: error: {prefix}{text}", to_stderr=True)
 
 
-def json_line(row: dict[str, Any]) -> str:
-    """Spell a row as strict JSON, in which a figure that is not finite is null."""
-    plain = {
-        k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in row.items()
-    }
-    return json.dumps({"format_version": FORMAT_VERSION, **plain})
-
-
-def figure(value: float | None, spec: str = ".4g") -> str:
-    """Spell a number for a table."""
+def _figure(value: float | None, spec: str = ".4g") -> str:
+    """Spell a number for a _table."""
     return "-" if value is None else format(value, spec)
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     """Align the first column to the left and the others to the right."""
     lines = [header, *rows]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
@@ -51,12 +51,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     )
 
 
-def label(row: dict[str, Any]) -> str:
-    """Name a row's file, with the page if it is from a stack."""
-    return row["file"] if row["pages"] == 1 else f"{row['file']} [{row['page']}]"
-
-
-def say_warnings(rows: Sequence[dict[str, Any]]) -> None:
+def _say_warnings(rows: Sequence[Row]) -> None:
     """Print each distinct warning once, with the files that it holds for."""
     files: dict[str, dict[str, None]] = {}
     for row in rows:
@@ -65,3 +60,104 @@ def say_warnings(rows: Sequence[dict[str, Any]]) -> None:
     for note, names in files.items():
         more = f" and {len(names) - 3} more" if len(names) > 3 else ""
         say(f"warning: {', '.join(list(names)[:3])}{more}: {note}")
+
+
+def show_denoised(rows: list[Row], config: Config) -> None:
+    """Print a line for each page, and for each of its parts."""
+    bound = f"bound at rho {config.rho:g}" if config.rho else f"{config.confidence:.0%} bound"
+    header = ["file", "gamma", "noise", "MSE", bound, "PSNR (dB)", "peak"]
+    extra = _WITH_FRAMES if config.twin or config.frames else {}
+    lines, keys = [], ("gamma", "sigma", "mse", "bound")
+    for row in rows:
+        ends = [_figure(row["psnr"], ".2f"), _figure(row["peak"], "g")]
+        ends += [_figure(row[key], spec) for key, spec in extra.values()]
+        lines.append([label(row), *(_figure(row[key]) for key in keys), *ends])
+        for part in row["channels"] if len(row.get("channels", ())) > 1 else ():
+            own = (_figure(part[key]) for key in keys)
+            lines.append([f"  {part['name']}", *own, *[""] * len(ends)])
+    say(_table([*header, *extra], lines))
+    _say_warnings(rows)
+
+
+def show_ranking(rows: list[Row], confidence: float, heading: str) -> None:
+    """Print each contender's means, the best first."""
+    columns = {
+        "PSNR (dB)": "psnr",
+        f"at least ({confidence:.0%})": "bound_psnr",
+        "MSE": "mse",
+        "bound": "bound",
+    }
+    means = means_by_model(rows)
+    if any("single_psnr" in own for own in means.values()):
+        columns |= {"single-frame PSNR": "single_psnr", "checked": "checked_psnr"}
+    if "true_psnr" in rows[0]:
+        columns |= {"true PSNR": "true_psnr", "true MSE": "true_mse"}
+    lines = [
+        [
+            name,
+            *(_figure(own.get(key), ".2f" if "psnr" in key else ".4g") for key in columns.values()),
+        ]
+        for name, own in means.items()
+    ]
+    say(_table([heading, *columns], lines))
+    peaks = sorted({f"{row['peak']:g}" for row in rows})
+    images = len({(row["file"], row["page"]) for row in rows})
+    shown = ", ".join(peaks[:4]) + ", ..." * (len(peaks) > 4)
+    say(f"means over {images} image(s), best first; PSNR peak {shown}")
+    _say_warnings(rows)
+
+
+def _trial_line(rows: list[Row]) -> list[str]:
+    tuned = rows[0]["gamma"] is not None
+    gammas = (
+        geometric_mean(row[key] for row in rows) if tuned else None
+        for key in ("gamma", "oracle_gamma")
+    )
+    in_decibels = (
+        fmean(row["regret"] for row in rows) if tuned else None,
+        fmean(row["psnr"] for row in rows),
+        fmean(row["true_psnr"] for row in rows),
+        fmean(psnr_of(row["bound"]) for row in rows),
+    )
+    covered = sum(row["bound"] >= row["true_mse"] for row in rows)
+    return [
+        *(_figure(gamma, ".3g") for gamma in gammas),
+        *(_figure(value, ".2f") for value in in_decibels),
+        f"{covered}/{len(rows)}",
+        f"{sum(bool(row['warnings']) for row in rows)}/{len(rows)}",
+    ]
+
+
+def _show_trials(model: str, rows: list[Row], confidence: float) -> None:
+    groups: dict[tuple[str, float], list[Row]] = {}
+    for row in rows:
+        groups.setdefault((row["noise"], row["level"]), []).append(row)
+    header = [model, "level", "gamma", "oracle", "regret", "PSNR", "true PSNR"]
+    header += [f"at least ({confidence:.0%})", "covers", "warned"]
+    say(
+        _table(header, [[noise, f"{n:g}", *_trial_line(own)] for (noise, n), own in groups.items()])
+    )
+    errors = [abs(row["psnr"] - row["true_psnr"]) for row in rows]
+    line = _trial_line(rows)
+    say(
+        f"{model}: the PSNR is {median(errors):.2f} dB off in the median and {max(errors):.2f} dB "
+        f"at worst; the bound covers {line[-2]}"
+        + (f"; gamma loses {line[2]} dB on average\n" if rows[0]["gamma"] is not None else "\n")
+    )
+
+
+def show_benchmark(rows: list[Row], confidence: float) -> None:
+    """Print a table for each model."""
+    for model in dict.fromkeys(row["model"] for row in rows):
+        _show_trials(model, [row for row in rows if row["model"] == model], confidence)
+    count = len({(row["file"], row["page"]) for row in rows})
+    say(f"means over {count} picture(s); levels are of 255; regret and PSNR are in dB")
+
+
+def show_demo(found: dict[str, tuple[float, float]]) -> None:
+    """Print the gamma and the MSE of each line of the demo."""
+    lines = [
+        [name, f"{gamma:.4f}", f"{mse * 255**2:.1f}", f"{psnr_of(mse):.2f}"]
+        for name, (gamma, mse) in found.items()
+    ]
+    say(_table(["", "gamma", "MSE (8-bit)", "PSNR (dB)"], lines))

@@ -29,13 +29,30 @@ def _axes(y: Tensor) -> range:
 def tv(y: Tensor, gamma: float | Tensor, *, iterations: int = 60) -> Tensor:
     """Minimise ``|x - y|^2 / 2 + gamma TV(x)`` (sums), with isotropic TV on each channel.
 
-    The count of `iterations` is fixed, so the output is a continuous function of the input.
-    Long flat pieces of a 1-D signal need a thousand or more.
+    Parameters
+    ----------
+    y
+        Images (B, C, H, W), or other data (B, ...).
+    gamma
+        The weight of the penalty: a number, or (B,).
+    iterations
+        Their count is fixed, so the output is a continuous function of the input. Long flat pieces
+        of a 1-D signal need a thousand or more.
+
+    Returns
+    -------
+    Tensor
+        The minimiser `x`, like `y`.
 
     References
     ----------
     Beck and Teboulle, "Fast gradient-based algorithms for constrained total variation image
     denoising and deblurring problems", 2009.
+
+    Examples
+    --------
+    >>> tv(torch.tensor([[0.0, 0.0, 1.0, 1.0]]), 0.2).round(decimals=2)
+    tensor([[0.1000, 0.1000, 0.9000, 0.9000]])
     """
     axes, weight = _axes(y), strength(gamma, y).clamp(min=tiny(y) ** 0.5)
     step = 1 / (4 * len(axes))
@@ -66,7 +83,30 @@ def tv(y: Tensor, gamma: float | Tensor, *, iterations: int = 60) -> Tensor:
 
 @_batched
 def tikhonov(y: Tensor, gamma: float | Tensor) -> Tensor:
-    """Minimise ``|x - y|^2 + gamma |grad x|^2`` (sums) exactly, with mirrored edges."""
+    """Minimise ``|x - y|^2 + gamma |grad x|^2`` (sums) exactly, with mirrored edges.
+
+    Parameters
+    ----------
+    y
+        Images (B, C, H, W), or other data (B, ...).
+    gamma
+        The weight of the penalty: a number, or (B,).
+
+    Returns
+    -------
+    Tensor
+        The minimiser `x`, like `y`.
+
+    References
+    ----------
+    Wainwright, "Wild refitting for black box prediction", arXiv:2506.21460, which sets it
+    against total variation.
+
+    Examples
+    --------
+    >>> tikhonov(torch.tensor([[0.0, 3.0]]), 1.0).round(decimals=3)
+    tensor([[1., 2.]])
+    """
     axes = tuple(_axes(y))
     mirrored = y.to(torch.promote_types(y.dtype, torch.float32))
     roughness = mirrored.new_zeros(())
@@ -85,7 +125,30 @@ def tikhonov(y: Tensor, gamma: float | Tensor) -> Tensor:
 
 @_batched
 def low_rank(y: Tensor, radius: float | Tensor) -> Tensor:
-    """Project each matrix, in the last two axes, onto the nuclear-norm ball of that `radius`."""
+    """Project each matrix, in the last two axes, onto the nuclear-norm ball of that `radius`.
+
+    Parameters
+    ----------
+    y
+        Matrices (B, ..., M, N).
+    radius
+        The largest sum of singular values: a number, or (B,).
+
+    Returns
+    -------
+    Tensor
+        The projections, like `y`.
+
+    References
+    ----------
+    Wainwright, "Wild refitting for black box prediction", arXiv:2506.21460, which uses it for
+    structure from motion.
+
+    Examples
+    --------
+    >>> low_rank(torch.diag(torch.tensor([3.0, 1.0]))[None], 1.0)[0].diag()
+    tensor([1., 0.])
+    """
     if y.ndim < 3:
         raise ValueError(f"low_rank takes matrices (B, ..., M, N), not shape {tuple(y.shape)}")
     left, values, right = torch.linalg.svd(y, full_matrices=False)

@@ -25,9 +25,19 @@ class GradientStep(nn.Module):
     alpha
         The length of the gradient step.
 
+    Returns
+    -------
+    Tensor
+        ``net(x, gamma)`` is like `x`, (B, C, H, W); gamma is a number or (B,).
+
     References
     ----------
     Hurault, Leclaire and Papadakis, "Gradient step denoiser for convergent plug-and-play", 2022.
+
+    Examples
+    --------
+    >>> GradientStep(3, widths=(4, 4, 4, 4))(torch.rand(2, 3, 16, 16), 0.1).shape
+    torch.Size([2, 3, 16, 16])
     """
 
     batched_gamma = True
@@ -70,10 +80,24 @@ class GradientStep(nn.Module):
 
 
 def pretrained(channels: int = 1) -> GradientStep:
-    """Load the bundled denoiser ``net(y, gamma)``, for grey (1) or colour (3) images.
+    """Load the bundled denoiser ``net(y, gamma)``.
 
     It expects values near 0..1, at any image size, and gamma from 0 to 110/255. Its weights
     are frozen; call ``requires_grad_()`` on it to fine-tune.
+
+    Parameters
+    ----------
+    channels
+        1 for grey images, 3 for colour.
+
+    Returns
+    -------
+    GradientStep
+        It maps (B, `channels`, H, W) to the same shape, with gamma a number or (B,).
+
+    References
+    ----------
+    Hurault, Leclaire and Papadakis, "Gradient step denoiser for convergent plug-and-play", 2022.
 
     Examples
     --------

@@ -96,6 +96,11 @@ class ProxGradient(nn.Module):
         An item stops after that many iterations, or once it moves by less than `tolerance` of its
         norm. With ``tolerance=0`` the solver never waits for the device.
 
+    Returns
+    -------
+    Tensor
+        ``pnp(y, gamma)`` is the image, (B, C, H, W); gamma is a number or (B,).
+
     References
     ----------
     Hurault, Leclaire and Papadakis, "Gradient step denoiser for convergent plug-and-play" and

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from wildtorch.checks import Sigma
 from wildtorch.risk.loss import loss_of
-from wildtorch.risk.options import Options
-from wildtorch.risk.repeatable import FixedNoise
+from wildtorch.risk.problem import Options
+from wildtorch.risk.validation import FixedNoise
 
 _unused: WeakSet["WildMetric"] = WeakSet()
 
@@ -25,15 +25,42 @@ def _twin_of(x: Tensor | None, given: Tensor | None, in_x: bool) -> Tensor | Non
 class WildMetric(Metric):
     """The estimated ``"psnr"``, ``"mse"`` or ``"bound"`` of each prediction ``A x``.
 
-    The other options are those of `wildtorch.integrations.torchmetrics.WildMetric`. With
-    ``twin=True`` the data set's ``x`` is a second noisy frame, like ``y``; a direct call may also
-    pass one as ``twin=``.
-
     The Trainer logs a metric under the name of its class. So where metrics of several figures are
     made together, those of the MSE and the bound become ``WildMSE`` and ``WildBound``.
+
+    Parameters
+    ----------
+    figure
+        ``"psnr"``, ``"mse"`` or ``"bound"``.
+    sigma, confidence, correlated, peak, cache_bytes
+        As in `wildtorch.integrations.torchmetrics.WildMetric`.
+    reduction
+        As in deepinv's metrics.
+    twin
+        The data set's ``x`` is a second noisy frame, like ``y``. A direct call may also pass one
+        as ``twin=``.
+
+    Returns
+    -------
+    Tensor
+        A call gives the figure of each item, (B,), unless there is a `reduction`.
+
+    References
+    ----------
+    Ramani, Blu and Unser, "Monte-Carlo SURE: a black-box optimization of regularization parameters
+    for general denoising algorithms", IEEE Transactions on Image Processing 17(9), 2008.
+
+    Examples
+    --------
+    >>> import deepinv, torch
+    >>> physics = deepinv.physics.Denoising(deepinv.physics.GaussianNoise(0.1))
+    >>> call = {"y": physics(torch.zeros(2, 1, 32, 32)), "physics": physics}
+    >>> WildMetric("psnr").metric(model=lambda y, _: y, **call).round()
+    tensor([20., 20.])
     """
 
-    twin = False  # for the pickles of earlier releases
+    twin = False  # this and the next serve the pickles of earlier releases
+    _made_together: set[str] = set()  # noqa: RUF012
 
     def __init__(
         self,
@@ -54,11 +81,19 @@ class WildMetric(Metric):
         self.twin = twin
         options = Options(sigma, confidence, correlated=correlated, peak=peak)
         self._noise = FixedNoise(options, cache_bytes)
+        self._made_together = next((other._made_together for other in _unused), set())
+        self._made_together.add(figure)
         _unused.add(self)
-        if len({metric.figure for metric in _unused}) > 1:
-            for metric in _unused:
-                if type(metric) is WildMetric:
-                    metric.__class__ = _CLASSES[metric.figure]
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        """Return the class whose name the Trainer logs; the metric's type never changes."""
+        apart = type(self) is WildMetric and len(self._made_together) > 1
+        return _CLASSES[self.figure] if apart else type(self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle and copy by the type, and not by the name that is logged."""
+        return object.__new__, (type(self),), self.__getstate__()
 
     def metric(self, x_net: Any = None, x: Any = None, *args: Any, **kwargs: Any) -> Tensor:
         """Score ``model(y, physics)``, all three given by name as the Trainer gives them."""
@@ -71,7 +106,7 @@ class WildMetric(Metric):
         model, y, physics = kwargs["model"], kwargs["y"], kwargs["physics"]
         # The Trainer also scores its training batches, whose noise is often drawn anew each time.
         recurring = not getattr(model, "training", False)
-        risk = self._noise.risk(model, y, physics, twin, recurring=recurring)
+        risk = self._noise.figures(model, y, physics, twin, recurring=recurring)
         return getattr(risk, self.figure)
 
 
@@ -88,7 +123,33 @@ _WildMSE.__name__, _WildBound.__name__ = "WildMSE", "WildBound"
 
 
 class WildLoss(Loss):
-    """`wildtorch.wild_loss` as a deepinv loss; `twin` is as in `WildMetric`."""
+    """`wildtorch.wild_loss` as a deepinv loss.
+
+    Parameters
+    ----------
+    sigma, correlated
+        As in `wildtorch.estimate`.
+    twin
+        As in `WildMetric`.
+
+    Returns
+    -------
+    Tensor
+        A call gives the estimated MSE of the batch's predictions, of shape ().
+
+    References
+    ----------
+    Ramani, Blu and Unser, "Monte-Carlo SURE: a black-box optimization of regularization parameters
+    for general denoising algorithms", IEEE Transactions on Image Processing 17(9), 2008.
+
+    Examples
+    --------
+    >>> import deepinv, torch
+    >>> physics = deepinv.physics.Denoising(deepinv.physics.GaussianNoise(0.1))
+    >>> call = {"y": physics(torch.zeros(2, 1, 32, 32)), "physics": physics}
+    >>> round(WildLoss()(model=lambda y, _: y, **call).item(), 2)
+    0.01
+    """
 
     twin = False  # for the pickles of earlier releases
 

@@ -9,8 +9,8 @@ from torch.nn import Module
 from torchmetrics import Metric
 
 from wildtorch.blackbox.call import Model
-from wildtorch.risk.options import Options
-from wildtorch.risk.repeatable import FixedNoise
+from wildtorch.risk.problem import Options
+from wildtorch.risk.validation import FixedNoise
 from wildtorch.tensors import working
 
 FORMAT_VERSION = 1
@@ -38,6 +38,18 @@ class WildMetric(Metric):
     cache_bytes
         Host memory for the noise estimates. Images that recur displace those that no longer
         come; what does not fit is recomputed, to the same values.
+    **kwargs
+        Those of ``torchmetrics.Metric``.
+
+    Returns
+    -------
+    dict
+        `compute` gives ``"mse"``, ``"psnr"`` and ``"bound"``, each a tensor of shape ().
+
+    References
+    ----------
+    Ramani, Blu and Unser, "Monte-Carlo SURE: a black-box optimization of regularization parameters
+    for general denoising algorithms", IEEE Transactions on Image Processing 17(9), 2008.
 
     Examples
     --------
@@ -92,7 +104,7 @@ class WildMetric(Metric):
 
     def update(self, model: Model, y: Tensor, twin: Tensor | None = None) -> None:
         """Score ``model(y)`` on a noisy batch, by a second frame of each image if there is one."""
-        risk = self._noise.risk(model, y, twin=twin)
+        risk = self._noise.figures(model, y, twin=twin)
         found = torch.stack([getattr(risk, name).sum() for name in _FIGURES])
         sums = working(self.sums)  # an earlier release may have stored them in half precision
         self.sums = sums + found.to(sums)

@@ -2,19 +2,23 @@
 
 import gzip
 import importlib
+import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, Literal
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from wildtorch.io.axes import ImageError
-from wildtorch.io.picture import Output, Picture
-from wildtorch.io.renamed_axes import with_axes
+from wildtorch.io.axes import ImageError, check_letters
+from wildtorch.io.picture import Output, PageInfo, Picture
+from wildtorch.io.reshaped import with_axes
 from wildtorch.io.science import opened
+from wildtorch.io.units import Units, by_data, by_type
 
 _HEAD = 352  # bytes, which hold every magic
 
@@ -137,13 +141,13 @@ def format_for(source: Opened, target: Path, as_float: bool) -> str:
     if kind is None:
         raise ImageError(f"cannot write {target}: use one of {', '.join(SUFFIXES)}")
     form, lost = _FORMATS[kind], {}
-    for sheet in dict.fromkeys(picture.sheets):
+    for info in dict.fromkeys(picture.infos):
         floats = as_float or needs_floats(picture, kind)
-        dtype, bands = "float32" if floats else sheet.dtype.name, len(sheet.bands)
+        dtype, bands = "float32" if floats else info.dtype.name, len(info.bands)
         lost[f"{dtype} values"] = form.types is not None and dtype not in form.types
         if kind != picture.format:
-            lost["alpha"] = sheet.alpha is not None and not form.alpha
-            lost[f"{len(picture.sheets)} pages"] = len(picture.sheets) > 1 and not form.pages
+            lost["alpha"] = info.alpha is not None and not form.alpha
+            lost[f"{len(picture.infos)} pages"] = len(picture.infos) > 1 and not form.pages
             lost[f"{bands} channels"] = form.bands is not None and bands not in form.bands
     if names := [name for name, loses in lost.items() if loses]:
         raise ImageError(
@@ -154,7 +158,7 @@ def format_for(source: Opened, target: Path, as_float: bool) -> str:
 
 def needs_floats(picture: Picture, kind: str) -> bool:
     """Tell whether the format `kind` needs the true values that the file's header scales to."""
-    return kind != picture.format and any(s.calibration != (1, 0) for s in picture.sheets)
+    return kind != picture.format and any(s.calibration != (1, 0) for s in picture.infos)
 
 
 def write_picture(
@@ -162,7 +166,7 @@ def write_picture(
 ) -> list[str]:
     """Encode new pages in the format that `format_for` chose; name the metadata that are lost."""
     if needs_floats(picture, kind):
-        lines = (sheet.calibration for sheet in picture.sheets)
+        lines = (info.calibration for info in picture.infos)
         pages = (a * page + b for (a, b), page in zip(lines, output.pages, strict=True))
         output = replace(output, pages=(page.astype(np.float32) for page in pages), as_float=True)
     packed: Any = gzip.GzipFile("", "wb", 6, file, mtime=0) if zipped else nullcontext(file)
@@ -175,3 +179,74 @@ def write_picture(
 def write_anew(picture: Picture, kind: str, output: Output, file: BinaryIO) -> list[str]:
     """Do so with only those metadata that pass between formats."""
     return _FORMATS[kind].picture.write(kind, picture, output, file)
+
+
+def _tensor(page: np.ndarray, info: PageInfo, scale: str, keep_nan: bool) -> Tensor:
+    page = page[..., info.bands]
+    if info.calibration != (1, 0):
+        page = info.calibration[0] * page.astype(np.float64) + info.calibration[1]
+    finite = np.asarray(np.isfinite(page).all(2)) if page.dtype.kind == "f" else None
+    if finite is not None and not (finite.any() if keep_nan else finite.all()):
+        nans, infinite = (int(test(page).any(-1).sum()) for test in (np.isnan, np.isinf))
+        raise ImageError(
+            f"{nans} NaN and {infinite} infinite pixels; read it with keep_nan=True, and pass "
+            "mask=y.isfinite()"
+        )
+    if scale == "data":
+        return by_data(page, finite).to_tensor(page, np.inf)
+    return (by_type(page.dtype) if scale == "type" else Units(0.0, 1.0)).to_tensor(page, np.inf)
+
+
+def read_image(
+    path: str | os.PathLike[str],
+    *,
+    scale: Literal["type", "data", "none"] = "type",
+    axes: str | None = None,
+    keep_nan: bool = False,
+) -> Tensor:
+    """Read an image file as a tensor, upright and without alpha.
+
+    Parameters
+    ----------
+    path
+        A PNG, JPEG, TIFF, BMP, WebP, PGM, PPM, NPY, MRC, NIfTI or FITS file, with pages of at most
+        300 megapixels.
+    scale
+        ``"type"`` divides integers by their type's largest value, and leaves floats alone.
+        ``"data"`` maps each page's own range to 0..1, which suits networks when the values fill
+        little of their type. ``"none"`` keeps the file's values.
+    axes
+        A letter for each axis, as the commands' ``--axes``, where the file does not tell them.
+    keep_nan
+        Let NaN and infinite pixels through, to be left out with ``mask=``.
+
+    Returns
+    -------
+    Tensor
+        float32 (B, C, H, W), where B counts the pages.
+
+    References
+    ----------
+    ``docs/files.md`` lists the formats, and how their axes are told.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     np.save(f"{folder}/white.npy", np.full((20, 30), 255, np.uint8))
+    ...     y = read_image(f"{folder}/white.npy")
+    >>> y.shape, y.max().item()
+    (torch.Size([1, 1, 20, 30]), 1.0)
+    """
+    if scale not in ("type", "data", "none"):
+        raise ValueError(f"scale must be 'type', 'data' or 'none', not {scale!r}")
+    with open_picture(Path(path), axes and check_letters(axes)) as source:
+        infos = source.picture.infos
+        pages = [source.page(index) for index in range(len(infos))]
+    try:
+        if len({(info.shape[:2], len(info.bands)) for info in infos}) > 1:
+            raise ImageError("its pages differ in size, so they do not form one batch")
+        pairs = zip(pages, infos, strict=True)
+        return torch.cat([_tensor(page, info, scale, keep_nan) for page, info in pairs])
+    except ImageError as error:
+        raise ImageError(f"{path}: {error}") from None

@@ -10,7 +10,7 @@ import numpy as np
 
 from wildtorch.io.axes import Axes, ImageError
 from wildtorch.io.metadata import Metadata
-from wildtorch.io.picture import Format, Output, Picture, Sheet, native
+from wildtorch.io.picture import Format, Output, PageInfo, Picture, native
 from wildtorch.io.science import axes_of, opened, package, write_pages
 
 _BLOCK = 2880
@@ -34,14 +34,14 @@ def _flipped(page: np.ndarray, dtype: np.dtype) -> np.ndarray:
     )
 
 
-def _sheet(header: Any, axes: Axes, number: int) -> Sheet:
+def _page_info(header: Any, axes: Axes, number: int) -> PageInfo:
     bits, slope, zero = header["BITPIX"], header.get("BSCALE", 1), header.get("BZERO", 0)
     dtype = np.dtype(f"f{-bits // 8}" if bits < 0 else "u1" if bits == 8 else f"i{bits // 8}")
     shift, other = 0, np.dtype("i1" if bits == 8 else f"u{abs(bits) // 8}")
     if bits > 0 and slope == 1 and zero == _stored(other)[1]:
         dtype, shift, zero = other, zero, 0
     blank = header["BLANK"] + shift if bits > 0 and "BLANK" in header else None
-    return Sheet(axes.page_shape, dtype, None, False, (number,), blank, (slope, zero))
+    return PageInfo(axes.page_shape, dtype, None, False, (number,), blank, (slope, zero))
 
 
 def _save(header: Any, dtype: np.dtype, pages: Iterable[np.ndarray], file: BinaryIO) -> None:
@@ -77,22 +77,22 @@ class Fits(Format):
             self.resources.close()
             raise ImageError("it holds no image")
         self._images = {
-            number: (axes := axes_of(unit.shape, ""), _sheet(unit.header, axes, number))
+            number: (axes := axes_of(unit.shape, ""), _page_info(unit.header, axes, number))
             for number, unit in images
             if _family(unit) == _family(images[0][1])
         }
         self._places = [(n, i) for n, (axes, _) in self._images.items() for i in range(axes.pages)]
-        self.sheets = [self._images[number][1] for number, _ in self._places]
+        self.infos = [self._images[number][1] for number, _ in self._places]
         self.axes = self._images[images[0][0]][0] if len(self._images) == 1 else None
         others = len(self._units) - len(self._images) - (not self._units[0].shape)
         self.metadata = Metadata(own=("FITS header", *["other extensions"] * (others > 0)))
 
     def page(self, index: int) -> np.ndarray:
         number, place = self._places[index]
-        axes, sheet = self._images[number]
+        axes, info = self._images[number]
         where = tuple(map(int, np.unravel_index(place, axes.lead.shape)))
         page = native(self._units[number].section[(*where, slice(None), slice(None))])[..., None]
-        return _flipped(page, sheet.dtype) if _stored(sheet.dtype)[1] else page
+        return _flipped(page, info.dtype) if _stored(info.dtype)[1] else page
 
     def _copy(self, number: int, file: BinaryIO) -> None:
         place = self._units.fileinfo(number)
@@ -106,18 +106,18 @@ class Fits(Format):
             if number not in self._images:
                 self._copy(number, file)
                 continue
-            (axes, sheet), header = self._images[number], unit.header.copy()
+            (axes, info), header = self._images[number], unit.header.copy()
             pages: Iterable[np.ndarray] = itertools.islice(output.pages, axes.pages)
             gone = [*_STALE, *["BLANK"] * output.as_float]
-            if output.as_float and _stored(sheet.dtype)[1]:
+            if output.as_float and _stored(info.dtype)[1]:
                 gone += ["BZERO", "BSCALE"]
             for key in gone:
                 header.remove(key, ignore_missing=True)
-            if output.as_float and sheet.nodata is not None:
-                pages = _blank_as_nan(pages, sheet.nodata)
+            if output.as_float and info.nodata is not None:
+                pages = _blank_as_nan(pages, info.nodata)
             if number and "SIMPLE" in header:  # a compressed image that stood for a primary one
                 header = package("astropy.io.fits", "FITS").ImageHDU(unit.data, header).header
-            _save(header, output.dtype(sheet), pages, file)
+            _save(header, output.dtype(info), pages, file)
         return []
 
     @classmethod
@@ -126,7 +126,7 @@ class Fits(Format):
         lengths = [(f"NAXIS{i + 1}", length) for i, length in enumerate(shape[::-1])]
         cards = [("SIMPLE", True), ("BITPIX", 8), ("NAXIS", len(shape)), *lengths]
         header = package("astropy.io.fits", kind).Header(cards)
-        _save(header, output.dtype(source.sheets[0]), output.pages, file)
+        _save(header, output.dtype(source.infos[0]), output.pages, file)
         return source.metadata.beyond(())
 
 

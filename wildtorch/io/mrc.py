@@ -8,7 +8,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from wildtorch.io.metadata import Metadata, dpi_of, pixel_size
-from wildtorch.io.picture import Format, Output, Picture, Sheet
+from wildtorch.io.picture import Format, Output, PageInfo, Picture
 from wildtorch.io.science import axes_of, package, read_page, write_pages
 
 _IMOD_STAMP, _IMOD_PLACE = 1146047817, 152
@@ -53,12 +53,12 @@ class Mrc(Format):
         self._extended = self._file.read(self._start)[self._header.nbytes :]
         self._stored = _stored(self._header)
         axes = axes_of(utils.data_shape_from_header(self._header), "TZ")
-        self._sheet = Sheet(axes.page_shape, self._stored.newbyteorder("="))
-        self.lay_out(axes, self._sheet)
+        self._page_info = PageInfo(axes.page_shape, self._stored.newbyteorder("="))
+        self.lay_out(axes, self._page_info)
         self.metadata = Metadata(dpi=dpi_of(size.x, size.y, "Å"), own=("MRC header",))
 
     def page(self, index: int) -> np.ndarray:
-        return read_page(self._file, self._start, index, self._sheet, self._stored)
+        return read_page(self._file, self._start, index, self._page_info, self._stored)
 
     def rewrite(self, output: Output, file: BinaryIO) -> list[str]:
         header = self._header.copy()
@@ -70,7 +70,7 @@ class Mrc(Format):
     @classmethod
     def write(cls, kind: str, source: Picture, output: Output, file: BinaryIO) -> list[str]:
         axes, dpi = source.stacked(), source.metadata.dpi
-        one = np.zeros((1, 1), output.dtype(source.sheets[0]))
+        one = np.zeros((1, 1), output.dtype(source.infos[0]))
         with (
             tempfile.TemporaryDirectory() as folder,
             package("mrcfile", kind).new(Path(folder, "header.mrc"), one) as blank,

@@ -9,11 +9,11 @@ from netpbmfile import NetpbmFile
 
 from wildtorch.io.axes import Axes
 from wildtorch.io.metadata import Metadata
-from wildtorch.io.picture import Format, Output, Picture, Sheet, check_size, native
+from wildtorch.io.picture import Format, Output, PageInfo, Picture, check_size, native
 
 
 def _save(source: Picture, greatest: int, output: Output, file: BinaryIO) -> None:
-    height, width, depth = source.sheets[0].shape
+    height, width, depth = source.infos[0].shape
     comments = "".join(f"# {line}\n" for line in source.metadata.comment.splitlines())
     file.write(f"P{5 if depth == 1 else 6}\n{comments}{width} {height}\n{greatest}\n".encode())
     for page in output.pages:
@@ -31,7 +31,7 @@ class Netpbm(Format):
             self._pages = native(file.asarray()).reshape(-1, file.height, file.width, file.depth)
             comment = "\n".join(re.findall(r"# ?([^\r\n]*)", file.header))
         axes = Axes(self._pages.shape, "QYXS").squeezed()
-        self.lay_out(axes, Sheet(axes.page_shape, self._pages.dtype))
+        self.lay_out(axes, PageInfo(axes.page_shape, self._pages.dtype))
         self.metadata = Metadata(text={"Comment": comment} if comment else {})
 
     def page(self, index: int) -> np.ndarray:
@@ -43,5 +43,5 @@ class Netpbm(Format):
 
     @classmethod
     def write(cls, kind: str, source: Picture, output: Output, file: BinaryIO) -> list[str]:
-        _save(source, np.iinfo(source.sheets[0].dtype).max, output, file)
+        _save(source, np.iinfo(source.infos[0].dtype).max, output, file)
         return source.metadata.beyond(["text"])

@@ -6,7 +6,7 @@ from typing import BinaryIO
 import numpy as np
 
 from wildtorch.io.metadata import Metadata, dpi_of, pixel_size
-from wildtorch.io.picture import Format, Output, Picture, Sheet
+from wildtorch.io.picture import Format, Output, PageInfo, Picture
 from wildtorch.io.science import axes_of, opened, package, read_page, write_pages
 
 _SECOND_MAGIC = slice(4, 7)
@@ -31,18 +31,18 @@ class Nifti(Format):
         calibration = (1.0, 0.0) if slope is None else (slope, intercept or 0.0)
         axes = axes_of(header.get_data_shape()[::-1], "CTZ")
         dtype = self._stored.newbyteorder("=")
-        self._sheet = Sheet(axes.page_shape, dtype, calibration=calibration)
-        self.lay_out(axes, self._sheet)
+        self._page_info = PageInfo(axes.page_shape, dtype, calibration=calibration)
+        self.lay_out(axes, self._page_info)
         across, down = header.get_zooms()[:2]
         dpi = dpi_of(across, down, header.get_xyzt_units()[0])
         self.metadata = Metadata(dpi=dpi, own=("NIfTI header",))
 
     def page(self, index: int) -> np.ndarray:
-        return read_page(self._file, len(self._before), index, self._sheet, self._stored)
+        return read_page(self._file, len(self._before), index, self._page_info, self._stored)
 
     def rewrite(self, output: Output, file: BinaryIO) -> list[str]:
         header = self._header.copy()
-        header.set_data_dtype(output.dtype(self._sheet))
+        header.set_data_dtype(output.dtype(self._page_info))
         file.write(header.binaryblock + self._before[len(header.binaryblock) :])
         write_pages(file, output.pages, header.get_data_dtype())
         return []
@@ -52,7 +52,7 @@ class Nifti(Format):
         nibabel, shape = package("nibabel", kind), source.stacked().shape[::-1]
         header = nibabel.Nifti1Header() if max(shape) < 2**15 else nibabel.Nifti2Header()
         header.set_data_shape(shape)
-        header.set_data_dtype(output.dtype(source.sheets[0]))
+        header.set_data_dtype(output.dtype(source.infos[0]))
         if dpi := source.metadata.dpi:
             header.set_zooms(pixel_size(dpi, "mm") + header.get_zooms()[2:])
             header.set_xyzt_units("mm")

@@ -8,7 +8,7 @@ from typing import BinaryIO
 import numpy as np
 
 from wildtorch.io.axes import Axes
-from wildtorch.io.picture import Format, Output, Picture, Sheet, native, plainly_alpha
+from wildtorch.io.picture import Format, Output, PageInfo, Picture, native, plainly_alpha
 
 
 def _save(axes: Axes, dtype: np.dtype, output: Output, file: BinaryIO) -> None:
@@ -31,12 +31,12 @@ class Npy(Format):
         array = self._mapped()
         shape, dtype = array.shape, array.dtype.newbyteorder("=")
         self._own = Axes.guessed(shape) if letters is None else Axes.named(shape, letters)
-        sheet = Sheet(self._own.page_shape, dtype)
-        if sheet.shape[2] == 4 and all(
+        info = PageInfo(self._own.page_shape, dtype)
+        if info.shape[2] == 4 and all(
             plainly_alpha(self.page(index)[..., 3]) for index in range(self._own.pages)
         ):
-            sheet = replace(sheet, alpha=3)
-        self.lay_out(self._own, sheet)
+            info = replace(info, alpha=3)
+        self.lay_out(self._own, info)
 
     def _mapped(self) -> np.ndarray:
         """Map the file anew, since a mapping that is kept holds every page that was read."""
@@ -46,10 +46,10 @@ class Npy(Format):
         return native(self._own.page(self._mapped(), index))
 
     def rewrite(self, output: Output, file: BinaryIO) -> list[str]:
-        _save(self._own, output.dtype(self.sheets[0]), output, file)
+        _save(self._own, output.dtype(self.infos[0]), output, file)
         return []
 
     @classmethod
     def write(cls, kind: str, source: Picture, output: Output, file: BinaryIO) -> list[str]:
-        _save(source.stacked(), output.dtype(source.sheets[0]), output, file)
+        _save(source.stacked(), output.dtype(source.infos[0]), output, file)
         return source.metadata.beyond(())

@@ -11,7 +11,7 @@ from PIL import BmpImagePlugin, Image, JpegImagePlugin, PngImagePlugin, WebPImag
 from wildtorch.io import png
 from wildtorch.io.axes import Axes
 from wildtorch.io.metadata import ORIENTATION, Metadata, upright
-from wildtorch.io.picture import Format, Output, Picture, Sheet, check_size
+from wildtorch.io.picture import Format, Output, PageInfo, Picture, check_size
 
 _PNG_DEPTH = 24  # a byte offset
 _LONGEST_SEGMENT = 65500
@@ -146,7 +146,7 @@ class Photo(Format):
         first = self._pages[0]
         alpha = first.shape[2] - 1 if first.shape[2] in (2, 4) else None
         axes = Axes((len(pages), *first.shape), "TYXS").squeezed()
-        self.lay_out(axes, Sheet(axes.page_shape, first.dtype, alpha))
+        self.lay_out(axes, PageInfo(axes.page_shape, first.dtype, alpha))
 
     def _frames(self, image: Image.Image) -> tuple[list[np.ndarray], dict[str, Any]]:
         if self.format == "PNG" and self._content[_PNG_DEPTH] == 16:

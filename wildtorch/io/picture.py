@@ -16,8 +16,8 @@ _SMOOTH = 0.005  # of the range
 
 
 @dataclass(frozen=True)
-class Sheet:
-    """What a page is like. Pages with equal sheets show the same channel of one stack."""
+class PageInfo:
+    """What a page is like. Pages with equal infos show the same channel of one stack."""
 
     shape: tuple[int, int, int]  # (H, W, S)
     dtype: np.dtype
@@ -47,9 +47,9 @@ class Output:
     pages: Iterator[np.ndarray]
     as_float: bool = False
 
-    def dtype(self, sheet: Sheet) -> np.dtype:
-        """Return the type of the page that takes the place of one like `sheet`."""
-        return np.dtype(np.float32) if self.as_float else sheet.dtype
+    def dtype(self, info: PageInfo) -> np.dtype:
+        """Return the type of the page that takes the place of one like `info`."""
+        return np.dtype(np.float32) if self.as_float else info.dtype
 
 
 class Picture(ABC):
@@ -59,7 +59,7 @@ class Picture(ABC):
 
     def __init__(self, kind: str) -> None:
         self.format = kind
-        self.sheets: Sequence[Sheet] = ()
+        self.infos: Sequence[PageInfo] = ()
         self.axes: Axes | None = None  # None unless the pages form one array
         self.metadata = Metadata()
         self.resources = ExitStack()
@@ -72,20 +72,20 @@ class Picture(ABC):
     def rewrite(self, output: Output, file: BinaryIO) -> list[str]:
         """Write new pages with all that this file says; name what had to be left out."""
 
-    def lay_out(self, axes: Axes, like: Sheet) -> None:
+    def lay_out(self, axes: Axes, like: PageInfo) -> None:
         """Take the pages from one array."""
         if not axes.pages:
             raise ImageError("it holds no pixels")
         channels = range(axes.lead.length("C"))
-        sheets = [replace(like, shape=axes.page_shape, channel=(channel,)) for channel in channels]
-        self.axes, self.sheets = axes, [sheets[axes.channel(page)] for page in range(axes.pages)]
+        infos = [replace(like, shape=axes.page_shape, channel=(channel,)) for channel in channels]
+        self.axes, self.infos = axes, [infos[axes.channel(page)] for page in range(axes.pages)]
 
     def stacked(self) -> Axes:
         """Return the axes of the pages as one array, with rows, columns and values last."""
-        if len({(sheet.shape, sheet.dtype) for sheet in self.sheets}) > 1:
+        if len({(info.shape, info.dtype) for info in self.infos}) > 1:
             raise ImageError("its pages differ in size or type, so they form no array; use .tif")
-        lead = Axes((len(self.sheets),), "Q") if self.axes is None else self.axes.lead
-        return Axes(lead.shape + self.sheets[0].shape, lead.letters + "YXS").squeezed()
+        lead = Axes((len(self.infos),), "Q") if self.axes is None else self.axes.lead
+        return Axes(lead.shape + self.infos[0].shape, lead.letters + "YXS").squeezed()
 
 
 class Format(Picture):

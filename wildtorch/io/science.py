@@ -10,7 +10,7 @@ from typing import BinaryIO, cast
 import numpy as np
 
 from wildtorch.io.axes import Axes, ImageError
-from wildtorch.io.picture import Sheet, native
+from wildtorch.io.picture import PageInfo, native
 
 _GZIP = b"\x1f\x8b"
 
@@ -41,13 +41,15 @@ def axes_of(shape: tuple[int, ...], lead: str) -> Axes:
     return Axes(tuple(map(int, shape)), lead.rjust(count, "Q")[-count or len(lead) :] + "YX")
 
 
-def read_page(file: BinaryIO, start: int, index: int, sheet: Sheet, stored: np.dtype) -> np.ndarray:
+def read_page(
+    file: BinaryIO, start: int, index: int, info: PageInfo, stored: np.dtype
+) -> np.ndarray:
     """Read one of the pages that follow each other from `start` on."""
-    size = sheet.shape[0] * sheet.shape[1] * stored.itemsize
+    size = info.shape[0] * info.shape[1] * stored.itemsize
     file.seek(start + index * size)
     if len(content := file.read(size)) < size:
         raise EOFError(f"page {index} is cut short")
-    return native(np.frombuffer(content, stored).reshape(sheet.shape))
+    return native(np.frombuffer(content, stored).reshape(info.shape))
 
 
 def write_pages(file: BinaryIO, pages: Iterable[np.ndarray], stored: np.dtype) -> int:

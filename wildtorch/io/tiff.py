@@ -17,7 +17,7 @@ from tifffile import COMPRESSION, PLANARCONFIG
 from wildtorch.io import tiff_tags
 from wildtorch.io.axes import Axes, ImageError
 from wildtorch.io.metadata import ORIENTATION, upright
-from wildtorch.io.picture import Format, Output, Picture, Sheet, native
+from wildtorch.io.picture import Format, Output, PageInfo, Picture, native
 from wildtorch.io.tiff_colours import Colours
 
 _LOSSLESS = (COMPRESSION.NONE, COMPRESSION.LZW, COMPRESSION.PACKBITS, COMPRESSION.ZSTD)
@@ -25,7 +25,7 @@ _LARGEST_CLASSIC = 2**31  # bytes of pixels; compression may also enlarge them
 
 
 def _is_big(picture: Picture, output: Output) -> bool:
-    sizes = (math.prod(sheet.shape) * output.dtype(sheet).itemsize for sheet in picture.sheets)
+    sizes = (math.prod(info.shape) * output.dtype(info).itemsize for info in picture.infos)
     return sum(sizes) > _LARGEST_CLASSIC
 
 
@@ -58,7 +58,7 @@ class Tiff(Format):
         self._path = path
         self._file: Any = self.resources.enter_context(tifffile.TiffFile(path, _multifile=False))
         try:
-            self._survey()
+            self._describe_pages()
         except BaseException:
             self.resources.close()
             raise
@@ -66,7 +66,7 @@ class Tiff(Format):
     def _directory(self, number: int) -> Any:
         return self._file.pages.get(number, aspage=True)
 
-    def _survey(self) -> None:
+    def _describe_pages(self) -> None:
         file = self._file
         if not file.series:
             raise ImageError("it holds no image")
@@ -86,7 +86,7 @@ class Tiff(Format):
             in_order = [number for number, _ in self._places][:: first.imagedepth]
             if axes and in_order == [getattr(page, "index", None) for page in whole[0].pages]:
                 lead = axes.lead
-                shape = self.sheets[0].shape
+                shape = self.infos[0].shape
                 as_stored = shape == axes.page_shape
                 self.axes = axes if as_stored else Axes(lead.shape + shape, lead.letters + "YXS")
         self._require_every_page()
@@ -100,7 +100,7 @@ class Tiff(Format):
         goes_on = not self._run and any(file.filehandle.read(file.tiff.offsetsize))
         if (
             goes_on
-            or found < (file.imagej_metadata or {}).get("images", 0) // self.sheets[0].shape[2]
+            or found < (file.imagej_metadata or {}).get("images", 0) // self.infos[0].shape[2]
         ):
             raise EOFError(f"it ends after {found} page(s)")
 
@@ -111,23 +111,23 @@ class Tiff(Format):
                 for place, page in enumerate(series.pages):
                     key = (number * self._file.is_ome, axes.channel(place))
                     channels[getattr(page, "index", None)] = key
-        sheets: list[Sheet] = []
+        infos: list[PageInfo] = []
         for number in range(len(self._file.pages)):
             tags = self._directory(number)
             if tags.is_mask or (tags.is_reduced and not whole[0].keyframe.is_reduced):
                 self._left_out.append("mask" if tags.is_mask else "smaller copies")
                 continue
             self._places += [(number, place) for place in range(tags.imagedepth)]
-            sheets += [self._sheet(tags, channels.get(number, (0, 0)))] * tags.imagedepth
-        self.sheets = sheets
+            infos += [self._sheet(tags, channels.get(number, (0, 0)))] * tags.imagedepth
+        self.infos = infos
 
-    def _sheet(self, tags: Any, channel: tuple[int, ...]) -> Sheet:
+    def _sheet(self, tags: Any, channel: tuple[int, ...]) -> PageInfo:
         colours, size = Colours(tags), (tags.imagelength, tags.imagewidth)
         height, width = size[::-1] if _orientation(tags) > 4 else size
         shape = (height, width, colours.own + len(colours.extras))
         nodata = _nodata(tags if tiff_tags.NODATA in tags.tags else self._file.pages.first)
         nodata = None if nodata is None or math.isnan(nodata) else nodata
-        return Sheet(shape, colours.dtype, colours.alpha, colours.own == 3, channel, nodata)
+        return PageInfo(shape, colours.dtype, colours.alpha, colours.own == 3, channel, nodata)
 
     def page(self, index: int) -> np.ndarray:
         number, place = self._places[index]
@@ -206,19 +206,19 @@ class Tiff(Format):
             "iccprofile": metadata.icc_profile,
             "extratags": tiff_tags.tags_of(metadata) + tiff_tags.placeholders(exif),
         }
-        alike = len({(sheet.shape, sheet.dtype) for sheet in source.sheets}) == 1
+        alike = len({(info.shape, info.dtype) for info in source.infos}) == 1
         with tifffile.TiffWriter(file, bigtiff=big, ome=False) as out:
-            for sheet in source.sheets[:1] if alike else source.sheets:
-                axes = source.stacked() if alike else Axes(sheet.shape, "YXS").squeezed()
-                own = 3 if len(sheet.bands) == 3 else 1
-                extras = [2 * (band == sheet.alpha) for band in range(own, sheet.shape[2])]
+            for info in source.infos[:1] if alike else source.infos:
+                axes = source.stacked() if alike else Axes(info.shape, "YXS").squeezed()
+                own = 3 if len(info.bands) == 3 else 1
+                extras = [2 * (band == info.alpha) for band in range(own, info.shape[2])]
                 pages = itertools.islice(output.pages, axes.pages)
                 out.write(
                     (page if page.shape[2] > 1 else page[..., 0] for page in pages),
                     shape=axes.shape,
-                    dtype=output.dtype(sheet),
+                    dtype=output.dtype(info),
                     photometric="rgb" if own == 3 else "minisblack",
-                    planarconfig="contig" if sheet.shape[2] > 1 else None,
+                    planarconfig="contig" if info.shape[2] > 1 else None,
                     extrasamples=extras or None,
                     compression="zlib",
                     resolution=dpi,

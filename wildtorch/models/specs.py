@@ -1,39 +1,21 @@
 """A model from one string."""
 
 import os
-from collections.abc import Callable
 from pathlib import Path
 
 import torch
 from torch import nn
 
 from wildtorch.blackbox.call import Model
-from wildtorch.denoisers import ProxGradient, pretrained, tikhonov, tv
-from wildtorch.models.blind import Blind
+from wildtorch.models.built_in import BUILT_IN
 from wildtorch.models.channels import channels_of, with_channels
 from wildtorch.models.checkpoints import Checkpoint, RunsCodeError, program_kind, read_content
-from wildtorch.models.ffdnet import pretrained_ffdnet
 from wildtorch.models.from_code import Code, from_code
 from wildtorch.models.from_spandrel import from_spandrel
 from wildtorch.models.hurault import gradient_step, is_gradient_step
 from wildtorch.models.programs import exported, scripted
 
 _ACTIVATIONS = {"gs-drunet": "E", "prox-drunet": "s"}
-
-
-def _bundled(channels: int) -> nn.Module:
-    own = 3 if channels == 3 else 1
-    return with_channels(pretrained(own), own, channels)
-
-
-_BUILT_IN: dict[str, Callable[[int], Model]] = {
-    "pretrained": _bundled,
-    "blind": lambda _: Blind(),
-    "pnp": lambda channels: ProxGradient(_bundled(channels)),
-    "tv": lambda _: tv,
-    "tikhonov": lambda _: tikhonov,
-    "ffdnet": pretrained_ffdnet,
-}
 
 
 def is_users_code(spec: str) -> bool:
@@ -49,7 +31,7 @@ def files_behind(spec: str) -> list[Path]:
         names = [rest.partition(":")[2]]
     elif head not in _ACTIVATIONS and (code := Code.named_by(spec)):
         names = code.files
-    return [Path(name) for name in names if name and spec not in _BUILT_IN and os.path.isfile(name)]
+    return [Path(name) for name in names if name and spec not in BUILT_IN and os.path.isfile(name)]
 
 
 def _from_file(path: Path, channels: int, trust_code: bool) -> nn.Module:
@@ -67,8 +49,8 @@ def _from_file(path: Path, channels: int, trust_code: bool) -> nn.Module:
 
 def _build(spec: str, channels: int, trust_code: bool) -> Model:
     head, _, rest = spec.partition(":")
-    if spec in _BUILT_IN:
-        return _BUILT_IN[spec](channels)
+    if spec in BUILT_IN:
+        return BUILT_IN[spec](channels)
     if head == "deepinv":
         from wildtorch.models.from_deepinv import from_deepinv
 
@@ -85,7 +67,7 @@ def _build(spec: str, channels: int, trust_code: bool) -> Model:
     if Path(spec).suffix or Path(spec).exists():
         return _from_file(Path(spec), channels, trust_code)
     raise ValueError(
-        f"unknown model {spec!r}; use one of {', '.join(_BUILT_IN)}, a checkpoint file, "
+        f"unknown model {spec!r}; use one of {', '.join(BUILT_IN)}, a checkpoint file, "
         "deepinv:NAME, file.py:Class:WEIGHTS or package.module:factory"
     )
 
@@ -97,6 +79,8 @@ def load_model(
 
     Parameters
     ----------
+    channels
+        Those of the images. A grey network takes any other number one channel at a time.
     spec
         A built-in name (``pretrained``, ``blind``, ``pnp``, ``tv``, ``tikhonov``, ``ffdnet``); a
         checkpoint file; ``gs-drunet:PATH`` or ``prox-drunet:PATH``; ``deepinv:NAME`` or
@@ -105,6 +89,15 @@ def load_model(
     trust_code
         Load a file even though that runs code in it: TorchScript, ``torch.export`` or a pickled
         model. Without it they are refused.
+
+    Returns
+    -------
+    callable
+        ``model(y)`` or ``model(y, gamma)``, which keeps the shape (B, `channels`, H, W).
+
+    References
+    ----------
+    ``docs/commands.md`` lists every kind of spec.
 
     Examples
     --------

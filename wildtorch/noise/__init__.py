@@ -1,1 +1,1 @@
-"""What the noise of an image is like, read from the image alone."""
+"""Estimates of the noise: from the image alone, a known level, an operator or further frames."""

@@ -1,4 +1,4 @@
-"""A small network that reads independent noise from its 8x8 block spectra.
+"""A small network that estimates independent noise from its 8x8 block spectra.
 
 It never outputs a variance directly. It says which share ``g`` of each band is noise, and the
 noise energy follows from the Gaussian posterior, ``E[w^2 | c] = g^2 c^2 + (1 - g) s`` for a
@@ -14,7 +14,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from wildtorch.noise.blocks import BANDS, Basis
+from wildtorch import bundled
+from wildtorch.noise.blocks import BANDS, SIDE, Basis, from_blocks, to_blocks
+from wildtorch.noise.clipping import limits
+from wildtorch.tensors import mean, per_item, tiny
 
 WIDTH = 64
 _EXTRAS = 6
@@ -28,27 +31,27 @@ class Summary(NamedTuple):
     extras: Tensor  # (B, h, w, C, 6), by channel: mean, high-pass power, shape, saturation
 
 
-class Reading(NamedTuple):
+class BlockPrediction(NamedTuple):
     """The noise of each block, if it is independent."""
 
     gain: Tensor  # (B, h, w, C, 25): the share of each band that is noise
     energy: Tensor  # (B, h, w): the expected mean of w^2, given the block
     level: Tensor  # (B, h, w, C): the variance of the law that drew the noise
     pixel: Tensor  # (B, h, w, 3): the coefficients of `stein_weights`
-    doubt: Tensor  # (B, h, w): the typical error of `energy` that no averaging removes
+    energy_se: Tensor  # (B, h, w): the typical error of `energy` that no averaging removes
 
 
 def summarise(blocks: Tensor, basis: Basis, limits: Sequence[Tensor | float] = (0, 1)) -> Summary:
     """Reduce blocks (B, h, w, C, 64) of an image scaled to 0..1, which clips at `limits`."""
-    mean = blocks.mean(-1, keepdim=True)
-    centred = blocks - mean
+    average = blocks.mean(-1, keepdim=True)
+    centred = blocks - average
     high = centred @ basis.highpass
     low = centred - high
     power = high.square().mean(-1, keepdim=True)
     unit = high * (power + _TINY).rsqrt()
     square = unit.square()
     extras = [
-        mean[..., 0],
+        average[..., 0],
         power[..., 0],
         (square.square().mean(-1) / 3 + 0.1).log(),
         (square * unit).mean(-1),
@@ -111,7 +114,7 @@ class _Layer(nn.Module):
 
 
 class BlockNet(nn.Module):
-    """Block summaries in; the odds of correlated noise and a `Reading` out."""
+    """Block summaries in; the odds of correlated noise and a `BlockPrediction` out."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -121,28 +124,30 @@ class BlockNet(nn.Module):
         self.judge = nn.Sequential(nn.Linear(WIDTH, 32), nn.SiLU(), nn.Linear(32, 1))
         self.heads = nn.ModuleDict({str(c): nn.Linear(WIDTH, c * BANDS + c + 5) for c in (1, 3)})
 
-    def forward(self, summary: Summary, basis: Basis) -> tuple[Tensor, Reading]:
-        """Return the log odds of correlation, and the reading."""
+    def forward(self, summary: Summary, basis: Basis) -> tuple[Tensor, BlockPrediction]:
+        """Return the log odds of correlation, and the prediction."""
         energy = _with_coarse_band(summary, basis)
-        mean, power, *shape = summary.extras.unbind(-1)
+        average, power, *shape = summary.extras.unbind(-1)
         finest = energy.unflatten(-1, (5, 5))[..., 3:, 3:].mean((-1, -2, -3))[..., None]
         scale = _pool(finest, 3) + 1e-3 * _pool(power.mean(-1, keepdim=True), 3)
         scale = scale + 1e-4 * scale.mean((1, 2), keepdim=True) + _TINY
         relative = scale.log() - scale.log().mean((1, 2), keepdim=True)
-        mean = mean - mean.mean((1, 2, 3), keepdim=True)
-        spread = mean.square().mean((1, 2, 3), keepdim=True) + scale.mean((1, 2), keepdim=True)
-        others = [mean * spread.rsqrt(), (0.3 + power / scale).log(), *shape]
-        others.append(relative.expand_as(mean) / 2)
+        average = average - average.mean((1, 2, 3), keepdim=True)
+        spread = average.square().mean((1, 2, 3), keepdim=True) + scale.mean((1, 2), keepdim=True)
+        others = [average * spread.rsqrt(), (0.3 + power / scale).log(), *shape]
+        others.append(relative.expand_as(average) / 2)
         bands = (0.3 + energy / scale[..., None]).log() / 2
         features = torch.cat([bands, torch.stack(others, -1)], -1).flatten(3)
         hidden = self.layers(self.embed[str(energy.shape[3])](features))
         odds = 3 * self.judge(hidden.mean((1, 2))).squeeze(1)
-        return odds, self._read(hidden, energy, scale, basis)
+        return odds, self._predict(hidden, energy, scale, basis)
 
-    def _read(self, hidden: Tensor, energy: Tensor, scale: Tensor, basis: Basis) -> Reading:
+    def _predict(
+        self, hidden: Tensor, energy: Tensor, scale: Tensor, basis: Basis
+    ) -> BlockPrediction:
         c = energy.shape[3]
         out = self.heads[str(c)](hidden)
-        gain, channel, common, pixel, doubt = out.split([c * BANDS, c, 1, 3, 1], -1)
+        gain, channel, common, pixel, energy_se = out.split([c * BANDS, c, 1, 3, 1], -1)
         gain = torch.sigmoid(2 * gain.unflatten(-1, (c, BANDS)) + 2)
         gain = F.pad(gain[..., 1:], (1, 0))
         local = scale * torch.exp(common.clamp(-12, 12))
@@ -150,12 +155,58 @@ class BlockNet(nn.Module):
         expected = (gain.square() * energy + (1 - gain) * local[..., None]) @ basis.share
         base, slope, tail = pixel.unbind(-1)
         pixel = torch.stack([base.tanh(), 4 * (slope / 2).tanh(), torch.sigmoid(2 * tail - 4)], -1)
-        doubt = local.detach() * torch.exp(doubt.clamp(-8, 8) - 3)
-        return Reading(gain, expected.mean(-1), local * split, pixel, doubt[..., 0])
+        energy_se = local.detach() * torch.exp(energy_se.clamp(-8, 8) - 3)
+        return BlockPrediction(gain, expected.mean(-1), local * split, pixel, energy_se[..., 0])
 
 
-def sampling_variance(reading: Reading, basis: Basis) -> Tensor:
+def sampling_variance(prediction: BlockPrediction, basis: Basis) -> Tensor:
     """Return the variance, (B,), of the realised noise energy about its posterior mean."""
-    band = reading.level.mean(-1)[..., None, None]
-    unseen = (2 * band.square() * (1 - reading.gain.square())) @ basis.share
+    band = prediction.level.mean(-1)[..., None, None]
+    unseen = (2 * band.square() * (1 - prediction.gain.square())) @ basis.share
     return unseen.mean((1, 2, 3)) / (64 * unseen[0].numel())
+
+
+class IndependentNoise(NamedTuple):
+    """The noise of (N, C, H, W) pictures, if it is independent."""
+
+    variance: Tensor  # like the pictures
+    energy: Tensor  # one channel for all
+    energy_se: Tensor  # (N,): the standard error of the mean of `energy`
+    tails: Tensor  # (N,): the share of the variance that follows the residual
+    odds: Tensor  # (N,): the log odds that the noise is not independent after all
+
+
+def _estimated(y: Tensor) -> IndependentNoise:
+    net, basis = bundled.shared(BlockNet, "noise", y), Basis(y, y.shape[1])
+    low = y.amin((1, 2, 3), keepdim=True)
+    span = y.amax((1, 2, 3), keepdim=True) - low
+    scaled = ((y - low) / span.clamp(min=tiny(y))).float()
+    blocks = to_blocks(scaled)
+    ends = limits(scaled).view(2, len(y), 1, 1, -1, 1).unbind() if y.shape[1] > 1 else (0, 1)
+    odds, found = net(summarise(blocks, basis, ends), basis)
+    weights = stein_weights(blocks, found.gain, found.level, found.pixel, basis)
+    energy_se = (2 * mean(found.energy_se).square() + sampling_variance(found, basis)).sqrt()
+    energy = found.energy.view(*found.energy.shape, 1, 1).expand(-1, -1, -1, -1, SIDE**2)
+    unit = span.square()
+    return IndependentNoise(
+        unit * from_blocks(weights, *y.shape[2:]),
+        unit * from_blocks(energy, *y.shape[2:]),
+        unit.flatten() * energy_se,
+        (mean(found.pixel.select(-1, 2) * found.energy) / mean(found.energy)).to(y.dtype),
+        odds.to(y.dtype),
+    )
+
+
+def independent_noise(y: Tensor, grey: Tensor | None) -> IndependentNoise:
+    """Run the network on one channel or three; `grey`, (N,), marks any whose three are copies."""
+    if y.shape[1] == 1 or grey is None:
+        return _estimated(y)
+    first, contrast = _estimated(y.narrow(1, 0, 1)), y.var((2, 3), keepdim=True)
+    gain = contrast / contrast.narrow(1, 0, 1).clamp(min=tiny(y))  # of each copy's variance
+    first = first._replace(
+        variance=first.variance * gain,
+        energy=first.energy * gain.mean(1, keepdim=True),
+        energy_se=first.energy_se * mean(gain),
+    )
+    pairs = zip(first, _estimated(y), strict=True)
+    return IndependentNoise(*(one.where(per_item(grey, one), three) for one, three in pairs))

@@ -13,8 +13,6 @@ from torch import Tensor
 from wildtorch.tensors import box_mean
 from wildtorch.transfer import constant
 
-HEAVILY_CLIPPED = 0.08  # of the pixels
-BIAS_DOUBT = 0.85  # of the squared bias
 _WINDOW = 7
 _STEPS = 20 * _WINDOW**2  # of the table of biases
 _LEAST_SHARE = 0.003

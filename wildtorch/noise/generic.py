@@ -9,6 +9,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from wildtorch import constants
 from wildtorch.findings import Finding
 from wildtorch.noise.description import Noise
 from wildtorch.tensors import box_mean, mean, per_item, tiny
@@ -50,13 +51,16 @@ def generic_noise(y: Tensor) -> Noise:
     count = y.numel() // len(y)
     centred = y - per_item(mean(y), y)
     variance = per_item(mean(centred.square()), y).expand_as(y)
-    spread, doubt = mean(variance), variance.new_full((len(y),), 0.1)
+    spread, variance_se = (
+        mean(variance),
+        variance.new_full((len(y),), constants.UNSTRUCTURED_VARIANCE_SE),
+    )
 
-    def offer(candidate: Tensor, relative_doubt: Tensor | float, margin: float) -> None:
-        nonlocal variance, doubt
+    def offer(candidate: Tensor, own_se: Tensor | float, margin: float) -> None:
+        nonlocal variance, variance_se
         better = mean(candidate) < margin * mean(variance)
         variance = candidate.where(per_item(better, y), variance)
-        doubt = torch.where(better, relative_doubt, doubt)
+        variance_se = torch.where(better, own_se, variance_se)
 
     # A candidate must win by more than chance, or taking the least would bias the estimate.
     margin = 1 - min(0.3, 2 / math.sqrt(count))
@@ -64,8 +68,11 @@ def generic_noise(y: Tensor) -> Noise:
         for dim in (d for d in range(1, y.ndim) if y.shape[d] >= LEAST_LENGTH):
             candidate, jumps = _from_differences(y, dim, order)
             share = jumps / (mean(candidate) + jumps + tiny(y))
-            offer(candidate, 0.03 * order + 0.5 * share, margin)
+            offer(candidate, constants.DIFFERENCE_VARIANCE_SE * order + 0.5 * share, margin)
     if y.ndim == 3 and min(y.shape[1:]) >= LEAST_LENGTH:
-        offer(per_item(_from_singular_values(centred), y).expand_as(y), 0.1, 0.8)
+        level = per_item(_from_singular_values(centred), y).expand_as(y)
+        offer(level, constants.UNSTRUCTURED_VARIANCE_SE, 0.8)
     shapeless = mean(variance) > 0.6 * spread
-    return replace(Noise.of_variance(variance, doubt), findings={Finding.NO_STRUCTURE: shapeless})
+    return replace(
+        Noise.of_variance(variance, variance_se), findings={Finding.NO_STRUCTURE: shapeless}
+    )

@@ -29,7 +29,7 @@ _TINY = 1e-10  # pictures come in with a spread of about 1
 
 
 class Context(NamedTuple):
-    """What the network is told besides the picture. A wild step leaves it as it is."""
+    """What the network is told besides the picture. A divergence probe leaves it as it is."""
 
     on_limit: Tensor  # (B, 3, H, W): -1 where a pixel has the least value, and 1 at the greatest
     least: Tensor  # (B, 3, 1, 1)
@@ -46,7 +46,7 @@ class Context(NamedTuple):
 
 
 class State(NamedTuple):
-    """A denoised picture, and what `PilotNet.read` needs to describe it."""
+    """A denoised picture, and what `PilotNet.predict` needs to describe it."""
 
     residual: Tensor  # (B, 3, H, W): the picture minus the pilot
     fine: Tensor  # features, by cells of 2 pixels
@@ -55,7 +55,7 @@ class State(NamedTuple):
     log_unit: Tensor  # (B, 1, h, w): the local unit of variance, by blocks
 
 
-class Reading(NamedTuple):
+class Prediction(NamedTuple):
     """What the network knows of the noise, and of its own error."""
 
     error: Tensor  # (B, 1, H, W): the pilot's expected squared error
@@ -63,7 +63,7 @@ class Reading(NamedTuple):
     tail: Tensor  # (B, 1, H, W): the share of a pixel's squared residual that adds to its variance
     odds: Tensor  # (B,): the log odds that the noise is correlated at all
     spectrum: Tensor  # (B, 3, knots, knots): the noise's, if it is correlated
-    doubt: Tensor  # (B,): the standard error of the log of the mean of `error`
+    log_error_se: Tensor  # (B,): the standard error of the log of the mean of `error`
 
 
 def _smooth(x: Tensor, size: int) -> Tensor:
@@ -120,6 +120,7 @@ class PilotNet(nn.Module):
     """Takes pictures (B, 3, H, W) whose sides are multiples of `SIDE`."""
 
     def __init__(self) -> None:
+        # The layers' names are the keys of the weights file, so they stay as they are.
         super().__init__()
         fine, middle, block, top = _WIDTHS
         self.survey = nn.Sequential(nn.Conv2d(_SPECTRA, block, 1), _Block(block, whole=True))
@@ -195,15 +196,15 @@ class PilotNet(nn.Module):
         means = F.avg_pool2d(planes, SIDE)
         nearby, on_limit = _smooth(means, 3), F.avg_pool2d(context.on_limit, 2)
         spectra, log_unit = self._describe(planes, means, nearby, on_limit, context)
-        survey = self.survey(spectra)
+        blocks = self.survey(spectra)
         detail = _cells(planes - _enlarged(nearby.lerp(means, 0.5), SIDE))
         unit = _enlarged(log_unit / 2, SIDE // 2).exp()
         cells = torch.cat([_compressed(detail / (1.5 * unit)), on_limit], 1)
         cells = self.head(cells.contiguous(memory_format=torch.channels_last))
 
-        fine = self.down[0](cells + F.interpolate(self.advice(survey), scale_factor=SIDE // 2))
+        fine = self.down[0](cells + F.interpolate(self.advice(blocks), scale_factor=SIDE // 2))
         middle = self.down[1](fine)
-        coarse = self.down[3](self.down[2](middle) + survey)
+        coarse = self.down[3](self.down[2](middle) + blocks)
         below = self.bottom(coarse).narrow(2, 0, coarse.shape[2]).narrow(3, 0, coarse.shape[3])
         coarse = self.up[0](coarse + below)
         fine = self.up[3](fine + self.up[2](middle + self.up[1](coarse)))
@@ -214,8 +215,8 @@ class PilotNet(nn.Module):
         )
         return State(_greyed(residual, context), fine, coarse, spectra, log_unit)
 
-    def read(self, state: State, context: Context) -> Reading:
-        """Judge the pilot, and describe the noise with the help of its residual."""
+    def predict(self, state: State, context: Context) -> Prediction:
+        """Predict the pilot's error, and describe the noise with the help of its residual."""
         residual, log_unit = state.residual.detach(), state.log_unit
         square = residual.square()
         removed = F.avg_pool2d(square, SIDE).add(log_unit.exp(), alpha=0.01).log()
@@ -243,15 +244,15 @@ class PilotNet(nn.Module):
         unseen, rest = self.out_whole(self.verdict(summary)).split([_POWERS, 4], 1)
         scales, offsets = table(_LOG_UNITS, rest).unbind()
         logs = offsets.addcmul(scales, rest)
-        correction, doubt, chance = logs.narrow(1, 1, 3).exp().unbind(1)
+        correction, systematic, chance = logs.narrow(1, 1, 3).exp().unbind(1)
         unseen = (2 * unseen - 1).clamp(-12, 8).exp().view_as(seen)
-        return Reading(
+        return Prediction(
             error=error * correction.view(-1, 1, 1, 1),
             level=level,
             tail=tail,
             odds=logs.select(1, 0),
             spectrum=seen + unseen,
-            doubt=doubt.hypot(chance / math.sqrt(residual.shape[2:].numel())),
+            log_error_se=systematic.hypot(chance / math.sqrt(residual.shape[2:].numel())),
         )
 
 

@@ -5,35 +5,47 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from wildtorch import constants
 from wildtorch.blackbox.box import NOT_FINITE, black_box
 from wildtorch.blackbox.call import Model
 from wildtorch.blackbox.physics import physics_of
 from wildtorch.checks import Sigma, finite
 from wildtorch.precision import measuring
-from wildtorch.risk.assess import assess
-from wildtorch.risk.leverage import corrected
-from wildtorch.risk.options import STEP, Options
-from wildtorch.risk.pose import pose
-from wildtorch.risk.problem import Problem
-from wildtorch.risk.risk import Risk
-from wildtorch.risk.step import Response, respond
+from wildtorch.results import Risk
+from wildtorch.risk.choice import pointwise_estimator
+from wildtorch.risk.estimator import Estimate, Pointwise
+from wildtorch.risk.probe import Measurement
+from wildtorch.risk.problem import Options, prepare
+from wildtorch.risk.report import report
 
 
-def measure(model: Model, y: Tensor, problem: Problem, options: Options) -> Response:
-    """Take the wild step through a model without settings, and refuse NaN."""
+def measure_model(model: Model, y: Tensor, estimator: Pointwise, options: Options) -> Measurement:
+    """Borrow and measure a model without settings, and refuse NaN."""
 
-    def work() -> tuple[Response, Tensor]:
-        response = respond(box, problem)
-        return response, ~finite(response.optimism)
+    def work() -> tuple[Measurement, Tensor]:
+        measurement = estimator.measure(box)
+        return measurement, ~finite(measurement.optimism)
 
     with black_box(model, y, physics=options.physics, chunk_size=options.chunk_size) as box:
-        response, spoiled = box.reading(work)
+        measurement, spoiled = box.synchronised(work)
     if any(spoiled):
         raise ValueError(NOT_FINITE)
-    return response
+    return measurement
+
+
+def estimate_model(model: Model, y: Tensor, estimator: Pointwise, options: Options) -> Estimate:
+    """Also let the model's residuals correct a noise estimate that needs them."""
+    estimator, (measurement,) = estimator.corrected([measure_model(model, y, estimator, options)])
+    return Estimate(estimator, measurement)
 
 
 @measuring
+def estimate_with(model: Model, y: Tensor, options: Options) -> Risk:
+    """Do as `estimate` does."""
+    problem = prepare(y, options, physics_of(model, options.physics))
+    return report(estimate_model(model, y, pointwise_estimator(problem), options), problem).risk
+
+
 def estimate(
     model: Model,
     y: Tensor,
@@ -46,12 +58,15 @@ def estimate(
     physics: Any = None,
     peak: float = 1.0,
     draws: int | None = None,
-    step: float = STEP,
+    step: float = constants.STEP,
     chunk_size: int | None = None,
     mask: Tensor | None = None,
     twin: Tensor | None = None,
 ) -> Risk:
     """Estimate and bound the error of ``model(y)``, with no clean reference.
+
+    The estimator is Monte-Carlo SURE. For images its variance map is learned, and a learned pilot
+    serves as a control variate. With a `twin`, the paired frames take SURE's place.
 
     Parameters
     ----------
@@ -67,8 +82,8 @@ def estimate(
     generator
         The source of the signs. Given one, the global random state is not touched.
     correlated
-        Whether the noise is correlated in space or across colours; by default it is read as a
-        matter of degree.
+        Whether the noise is correlated in space or across colours; by default its
+        probability is estimated.
     pilot
         A good fit, like `y`, whose residual stands for the noise when `sigma` is not given.
     physics
@@ -79,7 +94,7 @@ def estimate(
     draws
         The number of sign draws; by default 1, and more for small items.
     step
-        The length of the wild step, in units of the noise. Raise it to 0.3 or so for a model
+        The length of the probe's step, in units of the noise. Raise it to 0.3 or so for a model
         whose output jitters, such as a whole training run.
     chunk_size
         The most rows in one call of the model; by default it follows the device and the size.
@@ -87,18 +102,26 @@ def estimate(
         True for the pixels that count; it broadcasts to `y`. The others may hold anything, NaN
         too: the model gets a mirror image in their place, and they come back unchanged.
     twin
-        A second frame of the same scene, like `y`, with noise of its own. It replaces all reading
+        A second frame of the same scene, like `y`, with noise of its own. It replaces the estimate
         of the noise, and the model runs once. Images are aligned first; see `Risk.drift`.
+
+    Returns
+    -------
+    Risk
+        `mse`, `bound`, `psnr` and `noise_var` are (B,); `denoised` and `error_map` are like `y`.
 
     Notes
     -----
-    ``mse = |y - f|^2 + 2 mean(v J) - |w|^2``, with the leverage ``J`` measured by a small wild
-    step from `y`, and the variance map ``v`` and the noise energy ``|w|^2`` read from `y`. Under
-    correlated noise it leans towards the distance from a pilot that knows its own error.
+    ``mse = |y - f|^2 - |w|^2 + 2 mean(v e (model(y + h e) - f) / h)``, for random signs ``e`` and a
+    small step ``h``. The variance map ``v`` and the noise energy ``|w|^2`` are estimated from `y`.
+    Under correlated noise it leans towards the plug-in risk, the distance from the pilot plus the
+    pilot's own error. The bound adds standard errors; it is not the wild bound, for which see
+    `sweep`.
 
     References
     ----------
-    Wainwright, "Wild refitting for black box prediction", arXiv:2506.21460.
+    Ramani, Blu and Unser, "Monte-Carlo SURE: a black-box optimization of regularization parameters
+    for general denoising algorithms", IEEE Transactions on Image Processing 17(9), 2008.
 
     Examples
     --------
@@ -107,7 +130,18 @@ def estimate(
     >>> round(wt.estimate(lambda y: y, y).psnr.item())  # doing nothing leaves all the noise
     20
     """
-    options = Options.among(locals())
-    problem = pose(y, options, physics_of(model, physics))
-    problem, (response,) = corrected(problem, measure(model, y, problem, options))
-    return assess(response, problem, options, y)
+    options = Options(
+        sigma=sigma,
+        confidence=confidence,
+        generator=generator,
+        correlated=correlated,
+        pilot=pilot,
+        physics=physics,
+        peak=peak,
+        draws=draws,
+        step=step,
+        chunk_size=chunk_size,
+        mask=mask,
+        twin=twin,
+    )
+    return estimate_with(model, y, options)

@@ -1,118 +1,171 @@
-"""Noisy data, their noise, and the signs that every candidate shares."""
+"""A user's data and options, checked and preprocessed for any estimator."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from wildtorch.checks import check_count
+from wildtorch import constants
+from wildtorch.blackbox.physics import measurement_layout
+from wildtorch.checks import (
+    Sigma,
+    check_batch,
+    check_channels_first,
+    check_confidence,
+    check_count,
+    check_data,
+    check_positive,
+    split_masked,
+)
 from wildtorch.findings import Notices
-from wildtorch.frames.drift import Drift
-from wildtorch.noise.description import Noise
-from wildtorch.noise.spectrum import coloured, softened
-from wildtorch.survey.fill import Fill
-from wildtorch.survey.layout import Layout
-from wildtorch.tensors import per_item, tiny
-from wildtorch.transfer import picker
-from wildtorch.wild.signs import make_signs, subkeys
+from wildtorch.preprocess.alignment import Aligned, align
+from wildtorch.preprocess.anomalies import Anomalies, detect_anomalies, extreme_pixels
+from wildtorch.preprocess.averaging import Differences, average
+from wildtorch.preprocess.fill import Fill
+from wildtorch.results import Drift
+from wildtorch.tensors import is_image
 
-_ENTRIES, _MOST_DRAWS = 8192, 16
-_KEPT_ENTRIES = 2**24
-_CLEAR_OF_ROUNDING, _LONGEST = 5, 0.25  # spacings, but no more of the noise's standard deviation
+Repeats = Aligned | Differences  # a twin, or the frames of a mean
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the public calls share; `wildtorch.estimate` and `wildtorch.select` describe each."""
+
+    sigma: Sigma = None
+    confidence: float = 0.95
+    generator: torch.Generator | None = None
+    correlated: bool | None = None
+    pilot: Tensor | None = None
+    physics: Any = None
+    peak: float = 1.0
+    draws: int | None = None
+    step: float = constants.STEP
+    chunk_size: int | None = None
+    mask: Tensor | None = None
+    twin: Tensor | None = None
+    frames: Iterable[Tensor] | None = None
+    batched_gamma: bool | None = None
+    # What the file pipeline has worked out already, and passes down.
+    anomalies: Anomalies | None = None
+    repeats: Repeats | None = None
+
+    def __post_init__(self) -> None:
+        check_confidence(self.confidence)
+        for name in ("peak", "step"):
+            object.__setattr__(self, name, check_positive(getattr(self, name), name)[0])
+        if self.draws is not None:
+            object.__setattr__(self, "draws", check_count(self.draws, "draws"))
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Noisy rows, and all that is needed to take the wild step from them."""
+    """The data that every candidate model is judged on."""
 
-    y: Tensor  # as the model gets it
-    noise: Noise
-    keys: Tensor  # one for all rows, so that a batch agrees with a loop, or one per row
-    draws: int
-    items: Sequence[int]  # the item of the user's batch behind each row
-    relative_step: float
-    hidden: Fill | None = None  # the pixels that the model must not see, which `y` has filled
-    layouts: tuple[Layout, ...] = ()  # by item; empty if all are joint
-    drift: Drift | None = None  # of the twin, by item
-    notices: Notices = ()  # by item: what its alignment found
-    _kept: list[Tensor] = field(default_factory=list, repr=False)  # the signs, once they are made
-
-    def take(self, rows: Sequence[int]) -> "Problem":
-        """Pick rows."""
-        if list(rows) == list(range(len(self.y))):
-            return self
-        pick, pick_signs = (picker(rows, self.y.device, dim) for dim in (0, 1))
-        return replace(
-            self,
-            y=pick(self.y),
-            noise=self.noise.mapped(pick, pick),
-            keys=self.keys if len(self.keys) == 1 else pick(self.keys),
-            items=[self.items[row] for row in rows],
-            hidden=None if self.hidden is None else self.hidden.take(rows),
-            _kept=[pick_signs(signs) for signs in self._kept],
-        )
+    given: Tensor  # in the user's type, with whatever the masked pixels hold
+    data: Tensor  # in the working precision, with zeros for the masked pixels
+    y: Tensor  # as the model gets it: `data`, with the `hidden` pixels filled
+    options: Options
+    operator: Any  # the physics that was passed, or that the model holds
+    anomalies: Anomalies
+    hidden: Fill | None
+    repeats: Repeats | None
 
     @property
-    def spectrum(self) -> Tensor | None:
-        """Return the spectrum that the signs are given, if the noise's source tells one."""
-        noise = self.noise
-        return None if noise.spectrum is None else softened(noise.spectrum, noise.correlation)
+    def drift(self) -> Drift | None:
+        """Return that of the further frames."""
+        return None if self.repeats is None else self.repeats.drift
 
-    def filtered(self, signs: Tensor) -> Tensor:
-        """Give signs (draws, 1 or B, ...) the noise's correlation."""
-        spectrum = self.spectrum
-        return signs.expand(-1, *self.y.shape) if spectrum is None else coloured(signs, spectrum)
+    @property
+    def notices(self) -> Notices:
+        """List by item what the alignment of further frames has found."""
+        return (self.repeats and self.repeats.notices) or ((),) * len(self.y)
 
-    def _made(self, draws: range) -> Tensor:
-        if self.noise.samples is not None:  # true draws take the place of signs
-            samples = self.noise.samples.split(self.y.shape[1], 1)
-            level = self.noise.variance.sqrt().clamp_(min=tiny(self.y) ** 0.5)
-            signs = torch.stack([samples[draw % len(samples)] for draw in draws]) / level
-            return signs if self.noise.outliers is None else signs * (self.noise.outliers == 0)
-        numbers = torch.arange(draws.start, draws.stop, device=self.y.device).unsqueeze(1)
-        return self.filtered(
-            make_signs(subkeys(self.keys, numbers), self.y.shape[1:], self.y.dtype)
+    def restored(self, fit: Tensor) -> Tensor:
+        """Give a fit the user's type, and the pixels that the model did not see."""
+        fit = fit.to(self.given.dtype)
+        return fit if self.hidden is None else self.given.detach().where(self.hidden.where, fit)
+
+
+def check_frame(frame: Tensor, y: Tensor, name: str, **others: object) -> Tensor:
+    """Refuse a further frame that is not like `y`, and `others` that describe the noise too."""
+    frame = check_batch(frame, name)
+    if given := [other for other, value in others.items() if value is not None]:
+        raise ValueError(f"{name}= shows the noise itself, so it does not combine with {given[0]}=")
+    if frame.shape != y.shape:
+        raise ValueError(
+            f"{name} has shape {tuple(frame.shape)}, but y has {tuple(y.shape)}; a further frame "
+            "has the same size and channels"
         )
-
-    def signs(self, together: int, *, fresh: bool = False) -> Iterator[Tensor]:
-        """Yield signs (draws, *y.shape), filtered, some at a time.
-
-        They are the same every time; `fresh` asks for a second set.
-        """
-        if not fresh and not self._kept and self.draws * self.y.numel() <= _KEPT_ENTRIES:
-            self._kept.append(self._made(range(self.draws)))
-        if not fresh and self._kept:
-            yield from self._kept[0].split(together)
-            return
-        draws = range(fresh * self.draws, (fresh + 1) * self.draws)
-        for start in range(0, self.draws, together):
-            yield self._made(draws[start : start + together])
-
-    def step(self, spacing: Tensor) -> Tensor:
-        """Return the length of the step at each entry: a whole number of `spacing`, (B,).
-
-        A model that rounds its input would shorten or lengthen any other. Its output's rounding
-        makes the slope jitter, so the step takes several where the noise is large enough.
-        """
-        spacing = per_item(spacing, self.y)
-        noise = self.noise.variance.sqrt().div_(spacing)
-        least = (_LONGEST * noise).clamp_(1, _CLEAR_OF_ROUNDING)
-        return noise.mul_(self.relative_step).clamp_(min=least).round_().mul_(spacing)
-
-    def moved(self, signs: Tensor, step: Tensor) -> Tensor:
-        """Take the wild step; a pixel's mirror image moves with it."""
-        moved = torch.addcmul(self.y, signs, step)
-        return moved if self.hidden is None else self.hidden(moved)
-
-    def restored(self, fit: Tensor, y: Tensor) -> Tensor:
-        """Give a fit the type of the user's `y`, and the pixels that the model did not see."""
-        fit = fit.to(y.dtype)
-        return fit if self.hidden is None else y.detach().where(self.hidden.where, fit)
+    if frame.device != y.device:
+        raise ValueError(f"{name} is on {frame.device}, but y is on {y.device}; move it with .to")
+    return frame.to(y.dtype)
 
 
-def draws_for(y: Tensor, draws: int | None) -> int:
-    """Give small items several sign draws; on large ones a single draw averages itself."""
-    if draws is not None:
-        return check_count(draws, "draws")
-    return max(1, min(_MOST_DRAWS, _ENTRIES * len(y) // y.numel()))
+def _aligned(
+    frame: Tensor, name: str, data: Tensor, masked: Tensor | None, options: Options, operator: Any
+) -> Aligned:
+    """Check and align a further frame. A mask holds for the same places in both."""
+    frame = check_frame(frame, data, name, sigma=options.sigma, pilot=options.pilot)
+    frame = check_data(frame if masked is None else frame.masked_fill(masked, 0), name)
+    return align(data, frame, (masked, masked), pictorial=operator is None)
+
+
+def _mean_of_frames(
+    data: Tensor, frames: list[Tensor], masked: Tensor | None, options: Options, operator: Any
+) -> tuple[Tensor, Differences]:
+    if not frames:
+        raise ValueError("frames is empty; give at least one further frame, or leave it out")
+    if options.twin is not None:
+        raise ValueError("frames= does not combine with twin=; list the twin among the frames")
+    others = (_aligned(frame, "frames", data, masked, options, operator) for frame in frames)
+    return average(check_data(data), others)
+
+
+def _usable(twin: Aligned, y: Tensor, operator: Any) -> Aligned:
+    """Leave out a twin's own extreme pixels, such as cosmic rays, and what is not measured."""
+    if operator is None and y.ndim == 4 and is_image(y):
+        return replace(twin, valid=twin.valid & ~extreme_pixels(twin.frame, twin.frame))
+    # Entries that are not measured hold no signal, so all of them is noise, and is known.
+    observed = measurement_layout(operator, y).observed
+    return twin if observed is None else replace(twin, frame=twin.frame.where(observed, 0.0))
+
+
+def _anomalies(data: Tensor, masked: Tensor | None, options: Options, operator: Any) -> Anomalies:
+    """Detect them in plain images, and refuse NaN; the detection's own sync tells of that."""
+    told_all = options.sigma is not None and options.correlated is False
+    if operator is not None or told_all or data.ndim != 4 or not is_image(data):
+        found = Anomalies(masked)
+    elif options.anomalies is not None:
+        found = replace(options.anomalies, masked=masked)
+    else:
+        found = detect_anomalies(data, masked)
+    if not found.finite:
+        check_data(data)
+    return found
+
+
+def prepare(y: Tensor, options: Options, operator: Any, *, hide_extreme: bool = False) -> Problem:
+    """Check the data, detect their anomalies and align any further frames.
+
+    The model never sees masked pixels; with `hide_extreme`, it does not see extreme ones either.
+    """
+    data, masked = split_masked(y, options.mask)
+    if operator is not None and masked is not None:
+        raise ValueError("mask= does not combine with physics; put the mask into the operator")
+    repeats = options.repeats
+    if options.frames is not None:
+        data, repeats = _mean_of_frames(data, list(options.frames), masked, options, operator)
+        y = data.to(y.dtype) if masked is None else y.where(masked, data.to(y.dtype))
+    anomalies = _anomalies(data, masked, options, operator)
+    if operator is None:
+        check_channels_first(data)
+    if options.twin is not None:
+        repeats = _aligned(options.twin, "twin", data, masked, options, operator)
+    hidden = anomalies.hidden(extreme=hide_extreme)
+    shown = data if hidden is None else hidden(data)
+    if isinstance(repeats, Aligned):
+        repeats = _usable(repeats, shown, operator)
+    return Problem(y, data, shown, options, operator, anomalies, hidden, repeats)

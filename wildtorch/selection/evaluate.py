@@ -1,9 +1,7 @@
 """Rank models over a whole data set."""
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from statistics import fmean
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -12,71 +10,42 @@ from torch import Tensor
 from wildtorch.blackbox.call import Model
 from wildtorch.blackbox.traits import has_strength
 from wildtorch.checks import check_data, check_like, split_masked
-from wildtorch.risk.estimate import estimate
-from wildtorch.risk.risk import Risk
+from wildtorch.results import Evaluation, Risk, Row, Selection
+from wildtorch.risk.estimate import estimate_with
+from wildtorch.risk.problem import Options
 from wildtorch.selection.compare import check_models, naming
-from wildtorch.selection.select import select
-from wildtorch.selection.selection import Selection
+from wildtorch.selection.search import candidates_of
+from wildtorch.selection.select import Tuning, select_with
 from wildtorch.tensors import tiny
 from wildtorch.wild.signs import draw_key
 
-Row = dict[str, Any]
-_AVERAGED = ("psnr", "mse", "bound", "true_psnr", "true_mse")
 # The usual keys of dictionary batches, the most telling first; a plural counts too.
 _NOISY_KEYS = ("noisy", "lq", "input", "image", "img", "pixel_value")
 _CLEAN_KEYS = ("clean", "gt", "target", "reference", "label")
 
 
-@dataclass(frozen=True, repr=False)
-class Evaluation:
-    """Several models on a data set.
-
-    Attributes
-    ----------
-    rows
-        One dictionary per image and model: ``index``, ``model``, ``gamma`` (None for a model
-        without one), ``mse``, ``bound``, ``psnr`` and ``warnings``, and with references
-        ``true_mse`` and ``true_psnr``.
-    """
-
-    rows: list[Row]
-
-    @property
-    def means(self) -> dict[str, dict[str, float]]:
-        """Average each model's figures over the images, best estimated PSNR first."""
-        means = {}
-        for name in dict.fromkeys(row["model"] for row in self.rows):
-            own = [row for row in self.rows if row["model"] == name]
-            means[name] = {
-                key: fmean(row[key] for row in own) for key in _AVERAGED if key in own[0]
-            }
-        return dict(sorted(means.items(), key=lambda entry: -entry[1]["psnr"]))
-
-    @property
-    def ranking(self) -> list[str]:
-        """List the models, best first."""
-        return list(self.means)
-
-    def __repr__(self) -> str:
-        models = ", ".join(f"{name}: {m['psnr']:.2f} dB" for name, m in self.means.items())
-        return f"Evaluation({models})"
-
-
-def judge(model: Model, y: Tensor, seed: int, **options: Any) -> tuple[Risk, Selection | None]:
+def tune_or_estimate(
+    model: Model, y: Tensor, options: Options, tuning: Tuning, seed: int
+) -> tuple[Risk, Selection | None]:
     """Tune a model that has a strength, and just measure one that has none."""
-    generator = torch.Generator().manual_seed(seed)
-    if not has_strength(model):
-        by_bound = options.pop("criterion", "estimate") != "estimate"
-        if any([by_bound, *(options.pop(name, None) for name in ("local", "gammas", "rho"))]):
-            raise ValueError("this model has no gamma to choose or to vary")
-        return estimate(model, y, generator=generator, **options), None
-    with warnings.catch_warnings():  # the risk carries the same notes
-        warnings.filterwarnings("ignore", module=__name__)
-        selection = select(model, y, generator=generator, **options)
-    return selection.risk, selection
+    options = replace(options, generator=torch.Generator().manual_seed(seed))
+    if has_strength(model):
+        selection, _ = select_with(model, y, options, tuning)  # its risk carries the warnings
+        return selection.risk, selection
+    if tuning.candidates or tuning.local or tuning.uses_wild_bound:
+        raise ValueError("this model has no gamma to choose or to vary")
+    return estimate_with(model, y, options), None
 
 
-def rows_of(
+def _sorted_options(given: dict[str, Any]) -> tuple[Options, Tuning]:
+    """Sort the keywords of `select` by what they set."""
+    names = ("criterion", "rho", "local", "pooled")
+    own = {name: given.pop(name) for name in names if name in given}
+    tuning = Tuning(candidates_of(given.pop("gammas", None)), **own)
+    return Options(**given), tuning
+
+
+def _rows_of(
     risk: Risk, selection: Selection | None, clean: Tensor | None = None, mask: Tensor | None = None
 ) -> list[Row]:
     """List each item's figures as plain numbers."""
@@ -155,7 +124,17 @@ def evaluate(
     device
         Where to move each batch. The models must be there already.
     generator, **options
-        As in `estimate`. All models share the signs and the noise estimate.
+        As in `select`. All models share the signs and the noise estimate.
+
+    Returns
+    -------
+    Evaluation
+        One row of plain numbers for each image and model, their `means` and the `ranking`.
+
+    References
+    ----------
+    Ramani, Blu and Unser, "Monte-Carlo SURE: a black-box optimization of regularization parameters
+    for general denoising algorithms", IEEE Transactions on Image Processing 17(9), 2008.
 
     Examples
     --------
@@ -165,17 +144,19 @@ def evaluate(
     ['half', 'none']
     """
     check_models(models)
+    shared, tuning = _sorted_options(options)
     rows: list[Row] = []
     seen = 0
     for batch in [batches] if isinstance(batches, Tensor | Mapping) else batches:
         noisy, truth = _unpacked(batch, key, clean)
-        data = check_data(split_masked(noisy, options.get("mask"))[0])
+        data = check_data(split_masked(noisy, shared.mask)[0])
         y = noisy.to(device)
         reference = None if truth is None else check_like(truth, data, "the clean batch").to(device)
         seed = int(draw_key(generator, torch.device("cpu")))
         for name, model in models.items():
             with naming(name):
-                found = rows_of(*judge(model, y, seed, **options), reference, options.get("mask"))
+                risk, selection = tune_or_estimate(model, y, shared, tuning, seed)
+            found = _rows_of(risk, selection, reference, shared.mask)
             rows += [{"index": seen + i, "model": name, **row} for i, row in enumerate(found)]
         seen += len(y)
     if not rows:

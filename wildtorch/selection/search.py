@@ -1,20 +1,32 @@
-"""A one-dimensional search in log gamma that finds its own range.
+"""Trace each item's score over candidates, given or searched for, and pick the best."""
 
-Gammas lie on a fixed lattice of 24 to the octave, so that the items of a batch often ask for the
-same one and can share a call. Scores are risks in units of the noise variance: 1 is the score of
-doing nothing.
-"""
-
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from statistics import fmean
+
+from wildtorch.blackbox.box import BlackBox, describe
+from wildtorch.blackbox.call import Setting, named
+from wildtorch.checks import Numbers, check_numbers
+from wildtorch.findings import Finding, Notice
+from wildtorch.memory import is_out_of_memory
+from wildtorch.risk.estimator import Estimator, Score
 
 PER_OCTAVE = 24
 _FIRST_STEP, _LONGEST_STEP = 6, 48
 _TIGHT = 16  # a parabola is trusted within a bracket this wide
-_FLAT = 2e-4
-_USELESS = 0.9
+_LEVEL = 2e-4  # scores that differ by less count as equal
+_USELESS = 0.9  # a best score above this calls for a wider look
 _WORTH = 0.015  # of the MSE; the room is several times the likely gain
-_ENOUGH, _MOST = 9, 48
+_ENOUGH, _MOST = 9, 48  # points
+
+Gammas = Numbers | Mapping[str, Numbers] | None
+Scorer = Callable[[list[int], list[Setting]], list[Score]]  # one setting for each of some items
+
+_FLAT = 1e-3  # of the noise variance
+_MOST_SEARCHES = 6
 
 
 def gamma_at(point: int) -> float:
@@ -38,8 +50,13 @@ def vertex(points: Sequence[tuple[float, float]]) -> float:
     return middle + (rise_left * far**2 - rise_right * near**2) / (2 * bend)
 
 
-class Search:
-    """Proposes gammas for one item, starting from its noise level."""
+class LineSearch:
+    """A search in log gamma for one item, which starts at its noise level and finds its own range.
+
+    Gammas lie on a fixed lattice of 24 to the octave, so that the items of a batch often ask for
+    the same one and can share a call. Scores are in units of the noise variance: 1 is that of doing
+    nothing.
+    """
 
     def __init__(self, noise_level: float) -> None:
         self.start = nearest(noise_level, _FIRST_STEP) if noise_level > 0 else nearest(1e-3)
@@ -57,7 +74,7 @@ class Search:
         if len(self.scores) >= _MOST:
             return None
         best = min(self.scores, key=lambda point: (self.scores[point], abs(point - self.start)))
-        flat = not max(self.scores.values()) - self.scores[best] > _FLAT
+        flat = not max(self.scores.values()) - self.scores[best] > _LEVEL
         point = None if flat else self._descend(best)
         if point is None and (flat or self.scores[best] > _USELESS):
             point = self._widen(self.scores[best])
@@ -70,7 +87,7 @@ class Search:
             return self._refine(*points[at - 1 : at + 2])
         beside = points[1] if at == 0 else points[-2]
         gap = abs(best - beside)
-        if gap == _LONGEST_STEP and self.scores[beside] - self.scores[best] < _FLAT:
+        if gap == _LONGEST_STEP and self.scores[beside] - self.scores[best] < _LEVEL:
             return None
         step = min(gap if len(points) == 2 else 2 * gap, _LONGEST_STEP)
         point = best + (step if at else -step)
@@ -79,7 +96,7 @@ class Search:
     def _refine(self, left: int, best: int, right: int) -> int | None:
         rise_left, rise_right = (self.scores[p] - self.scores[best] for p in (left, right))
         near, far = best - left, right - best
-        if max(rise_left, rise_right) < _FLAT or near + far <= 2:
+        if max(rise_left, rise_right) < _LEVEL or near + far <= 2:
             return None
         split = best + round(0.4 * (far if far > near else -near))
         if math.isinf(rise_left + rise_right):
@@ -112,6 +129,185 @@ class Search:
             end + step
             for end, step in ends
             if self._lowest <= end + step <= self._highest
-            and self.scores[end] <= 1.3 * abs(least) + _FLAT
+            and self.scores[end] <= 1.3 * abs(least) + _LEVEL
         ]
         return min(options, key=lambda point: abs(point - self.start), default=None)
+
+
+def candidates_of(gammas: Gammas) -> list[Setting] | None:
+    """Check a list of gammas or a grid of named parameters, and list its settings."""
+    if gammas is None:
+        return None
+    if not isinstance(gammas, Mapping):
+        return list(dict.fromkeys(check_numbers(gammas, "gammas")))
+    if not gammas:
+        raise ValueError("gammas is empty; name at least one parameter")
+    axes = []
+    for name, values in gammas.items():
+        numbers = check_numbers(values, f"gammas[{name!r}]")
+        whole = isinstance(values, list | tuple | range) and all(type(v) is int for v in values)
+        axes.append([int(n) for n in numbers] if whole else numbers)  # such as an iteration count
+    return [dict(zip(gammas, point, strict=True)) for point in itertools.product(*axes)]
+
+
+@dataclass
+class Curve:
+    """The candidates tried for one item. A score is infinite where the model failed."""
+
+    noise_var: float
+    settings: list[Setting] = field(default_factory=list)
+    scores: list[float] = field(default_factory=list)
+    checks: list[float] = field(default_factory=list)
+    unstable: list[Setting] = field(default_factory=list)  # these have infinite scores too
+
+    def add(self, setting: Setting, score: Score) -> None:
+        """Record one candidate."""
+        self.settings.append(setting)
+        self.scores.append(score.value if math.isfinite(score.value) else math.inf)
+        self.checks.append(score.check)
+
+    def reject_unstable(self) -> None:
+        """Reject each winner whose check shows it to be twice as bad as another candidate.
+
+        Only a score below its own check is rejected: one above may just be cautious.
+        """
+        usable = [x for x, score in zip(self.checks, self.scores, strict=True) if score < math.inf]
+        for at in sorted(range(len(self.checks)), key=self.scores.__getitem__)[: len(usable)]:
+            if not self.checks[at] > max(2 * min(usable), self.scores[at]):
+                return
+            self.scores[at] = math.inf
+            self.unstable.append(self.settings[at])
+
+    def is_flat(self) -> bool:
+        """Tell whether the candidates that worked all score alike."""
+        scores = [score for score in self.scores if score < math.inf]
+        return len(scores) > 1 and max(scores) - min(scores) <= _FLAT * self.noise_var
+
+    @property
+    def best(self) -> Setting:
+        """Return the setting of least score; on a flat curve, the first that worked."""
+        least = min(self.scores)
+        if least == math.inf:
+            raise ValueError(
+                f"the model returned NaN or infinite values at {describe(self.settings[0])} and "
+                "at every other candidate; check the model, or pass gammas= where it works"
+            )
+        limit = least + _FLAT * self.noise_var * self.is_flat()
+        return next(
+            s for s, score in zip(self.settings, self.scores, strict=True) if score <= limit
+        )
+
+    def notices(self) -> tuple[Notice, ...]:
+        """Say what is wrong with this curve."""
+        notes = []
+        failed = [
+            s for s, score in zip(self.settings, self.scores, strict=True) if score == math.inf
+        ]
+        if self.unstable:
+            notes.append(Finding.REFUTED.notice(setting=describe(self.unstable[0])))
+        if failed := [setting for setting in failed if setting not in self.unstable]:
+            notes.append(Finding.MODEL_FAILED.notice(setting=describe(failed[0])))
+        if self.is_flat():
+            return (*notes, Finding.FLAT_CURVE.notice())
+        for name, value in named(self.best).items():
+            tried = [named(setting)[name] for setting in self.settings]
+            if min(tried) < max(tried) and value in (min(tried), max(tried)):
+                side = "lower" if value == min(tried) else "upper"
+                notes.append(Finding.AT_EDGE.notice(name=name, side=side))
+        return tuple(notes)
+
+
+class _Forgiving:
+    """Scores a gamma that the model refuses as infinite, since the search may stray far."""
+
+    def __init__(self, score: Scorer) -> None:
+        self._score = score
+        self._worked: tuple[int, Setting] | None = None
+
+    def __call__(self, items: list[int], gammas: list[Setting]) -> list[Score]:
+        try:
+            scores = self._score(items, gammas)
+        except Exception as error:
+            if is_out_of_memory(error):
+                raise
+            self._require_a_working_gamma(items[0], error)
+            if len(items) == 1:
+                return [Score(math.inf)]
+            return [self([item], [gamma])[0] for item, gamma in zip(items, gammas, strict=True)]
+        self._worked = (items[0], gammas[0])
+        return scores
+
+    def _require_a_working_gamma(self, item: int, error: Exception) -> None:
+        """Raise `error` if the fault is the model's own and not this gamma's."""
+        for trial in [self._worked] if self._worked else [(item, 1.0), (item, 0.05), (item, 20.0)]:
+            try:
+                self._score([trial[0]], [trial[1]])
+            except Exception:
+                continue
+            self._worked = trial
+            return
+        raise error
+
+
+def _trace_candidates(score: Scorer, curves: list[Curve], candidates: list[Setting]) -> None:
+    items = list(range(len(curves)))
+    for setting in candidates:
+        for curve, found in zip(curves, score(items, [setting] * len(items)), strict=True):
+            curve.add(setting, found)
+
+
+def _trace_line_searches(score: Scorer, curves: list[Curve]) -> None:
+    """Run each item's line search, scoring one round of proposals at a time."""
+    searches = [LineSearch(math.sqrt(curve.noise_var)) for curve in curves]
+    while points := {
+        item: point
+        for item, search in enumerate(searches)
+        # Without noise there is nothing to search for: one weak gamma will do.
+        if (curves[item].noise_var > 0 or not search.scores)
+        and (point := search.propose()) is not None
+    }:
+        gammas: list[Setting] = [gamma_at(point) for point in points.values()]
+        scores = score(list(points), gammas)
+        for (item, point), gamma, found in zip(points.items(), gammas, scores, strict=True):
+            curve = curves[item]
+            curve.add(gamma, found)
+            searches[item].scores[point] = curve.scores[-1] / (curve.noise_var or 1.0)
+
+
+def _trace(score: Scorer, noise_vars: list[float], candidates: list[Setting] | None) -> list[Curve]:
+    curves = [Curve(noise_var) for noise_var in noise_vars]
+    if candidates is None:
+        _trace_line_searches(_Forgiving(score), curves)
+    else:
+        _trace_candidates(score, curves, candidates)
+    for curve in curves:
+        curve.reject_unstable()
+    return curves
+
+
+def _trace_pooled(
+    score: Scorer, noise_vars: list[float], candidates: list[Setting] | None
+) -> list[Curve]:
+    """Trace one curve of the items' mean score, which all of them share."""
+    items = list(range(len(noise_vars)))
+
+    def mean_score(_: list[int], setting: list[Setting]) -> list[Score]:
+        columns = zip(*score(items, setting * len(items)), strict=True)
+        return [Score(*(sum(column) / len(items) for column in columns))]
+
+    return _trace(mean_score, [fmean(noise_vars)], candidates) * len(items)
+
+
+def search(
+    box: BlackBox, estimator: Estimator, candidates: list[Setting] | None, *, pooled: bool = False
+) -> tuple[Estimator, list[Curve]]:
+    """Find each item's best setting; the estimator comes back with any revision of itself."""
+    trace = _trace_pooled if pooled else _trace
+    for remaining in reversed(range(_MOST_SEARCHES)):
+        noise_vars = estimator.noise.mean_square.tolist()
+        curves = trace(partial(estimator.score, box), noise_vars, candidates)
+        revised = estimator.revised(box, [curve.best for curve in curves]) if remaining else None
+        if revised is None:
+            break
+        estimator = revised
+    return estimator, curves

@@ -1,63 +1,157 @@
-"""Which strength should this denoiser use?"""
+"""Which strength should this denoiser use? Prepare, choose the estimator, search and report."""
 
 import warnings
-from dataclasses import replace
-from typing import Any, Literal
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
-from wildtorch.blackbox.box import black_box, require_finite
+from wildtorch import constants
+from wildtorch.blackbox.box import BlackBox, black_box
 from wildtorch.blackbox.call import Model, Setting, leading, named
 from wildtorch.blackbox.physics import physics_of
 from wildtorch.checks import Sigma, check_positive
-from wildtorch.findings import Finding, flattened, joined, read_with
+from wildtorch.findings import Notices, flattened, joined
 from wildtorch.precision import measuring
-from wildtorch.risk.assess import assess, figures
-from wildtorch.risk.mse import raw_estimate
-from wildtorch.risk.options import STEP, Options
-from wildtorch.risk.pose import pose
-from wildtorch.risk.risk import Risk
-from wildtorch.risk.step import Response, respond
-from wildtorch.risk.unchanged import replaced
-from wildtorch.selection.choose import choose
-from wildtorch.selection.curves import Curve, Gammas, candidates_of
-from wildtorch.selection.local import vary_gamma
-from wildtorch.selection.rule import RHO, Rule
-from wildtorch.selection.selection import Selection
-from wildtorch.selection.ways import ways_of
+from wildtorch.preprocess.channels import adapters
+from wildtorch.results import Selection
+from wildtorch.risk.choice import pointwise_estimator, search_estimator
+from wildtorch.risk.estimator import Estimate, Estimator, Pointwise
+from wildtorch.risk.problem import Options, Problem, prepare
+from wildtorch.risk.report import fall_back_to_input, report
+from wildtorch.selection.local import LocalGamma
+from wildtorch.selection.search import Curve, Gammas, candidates_of, search
 from wildtorch.tensors import per_item
 from wildtorch.transfer import sent
 
-_BLEND_ALLOWANCE = 0.15  # of the MSE: the estimate takes the blending weights as fixed
+_FEW_CANDIDATES = 3
+_NOT_LOCAL = "local=True does not combine with criterion='bound', rho= or physics"
 
 
-def _with_fixed_rho(risk: Risk, rule: Rule, best: list[Setting], rho: float) -> Risk:
-    scale = risk.mse.new_full((1,), rho)
-    bound = rule.table(range(len(best)), best, scale)[:, 0] / rule.problem.noise.share
-    notes = joined(risk.item_warnings, ((Finding.FIXED_RHO.notice(),),) * len(best))
-    return replace(
-        risk, bound=bound.maximum(risk.mse), rho=scale.repeat(len(best)), item_warnings=notes
-    )
+@dataclass(frozen=True)
+class Tuning:
+    """How gamma is chosen; `select` describes each field."""
+
+    candidates: list[Setting] | None = None
+    criterion: str = "estimate"
+    rho: float | None = None
+    local: bool = False
+    pooled: bool = False
+
+    def __post_init__(self) -> None:
+        if self.criterion not in ("estimate", "bound"):
+            raise ValueError(f"criterion must be 'estimate' or 'bound', not {self.criterion!r}")
+        if self.rho is not None:
+            if len(scales := check_positive(self.rho, "rho")) > 1:
+                raise ValueError("select takes one rho; use sweep for several")
+            object.__setattr__(self, "rho", scales[0])
+        if self.local and self.uses_wild_bound:
+            raise ValueError(_NOT_LOCAL)
+
+    @property
+    def uses_wild_bound(self) -> bool:
+        """Tell whether it chooses gamma, or is reported."""
+        return self.criterion == "bound" or self.rho is not None
+
+    @property
+    def is_free(self) -> bool:
+        """Tell whether each item may take any gamma, and so also none at all."""
+        return self.candidates is None and not self.uses_wild_bound and not self.pooled
 
 
-def _tried(curve: Curve, share: float, level: float | None) -> tuple[dict[str, float], ...]:
-    """List the candidates; a `level` is the estimate at the best one, to which all are shifted."""
-    shift = 0.0 if level is None else level - curve.scores[curve.settings.index(curve.best)]
+class Tuner(NamedTuple):
+    """A borrowed model with the data that it is tuned on."""
+
+    box: BlackBox
+    problem: Problem
+    pointwise: Pointwise
+
+    def best_estimate(self, estimator: Estimator, candidates: list[Setting] | None) -> Estimate:
+        """Search, and measure the winners."""
+        estimator, curves = search(self.box, estimator, candidates)
+        return estimator.estimate(self.box, [curve.best for curve in curves])
+
+    def tune(self, tuning: Tuning) -> tuple[Estimator, list[Curve]]:
+        """Choose the estimator, and search."""
+        candidates = tuning.candidates
+        estimator = search_estimator(
+            self.problem,
+            self.pointwise,
+            self.box,
+            lambda other: self.best_estimate(other, candidates),
+            by_bound=tuning.criterion == "bound",
+            rho=tuning.rho,
+            few_candidates=candidates is not None and len(candidates) <= _FEW_CANDIDATES,
+        )
+        if tuning.local:
+            estimator = LocalGamma(estimator, candidates)
+        return search(self.box, estimator, candidates, pooled=tuning.pooled)
+
+
+@contextmanager
+def tuner_for(
+    model: Model, y: Tensor, options: Options, *, control_variate: bool = True
+) -> Iterator[Tuner]:
+    """Prepare the data, estimate their noise and borrow the model."""
+    problem = prepare(y, options, physics_of(model, options.physics), hide_extreme=True)
+    pointwise = pointwise_estimator(problem, control_variate=control_variate)
+    with black_box(
+        model,
+        y,
+        physics=options.physics,
+        batched_gamma=options.batched_gamma,
+        chunk_size=options.chunk_size,
+        adapters=adapters(problem.anomalies.layouts, problem.y, pointwise.noise.variance),
+    ) as box:
+        yield Tuner(box, problem, pointwise)
+
+
+def _tried(curve: Curve, best_score: float, share: float) -> tuple[dict[str, float], ...]:
+    """List the candidates, with scores shifted so that the winner's is the one reported."""
+    shift = best_score - curve.scores[curve.settings.index(curve.best)]
     pairs = zip(curve.settings, curve.scores, strict=True)
     return tuple(named(setting) | {"score": (score + shift) / share} for setting, score in pairs)
 
 
-def _check_options(criterion: str, rho: float | None, local: bool, physics: Any) -> None:
-    if criterion not in ("estimate", "bound"):
-        raise ValueError(f"criterion must be 'estimate' or 'bound', not {criterion!r}")
-    if rho is not None and len(check_positive(rho, "rho")) > 1:
-        raise ValueError("select takes one rho; use sweep for several")
-    if local and (criterion == "bound" or rho is not None or physics is not None):
-        raise ValueError("local=True does not combine with criterion='bound', rho= or physics")
-
-
 @measuring
+def select_with(
+    model: Model, y: Tensor, options: Options, tuning: Tuning
+) -> tuple[Selection, Notices]:
+    """Do as `select` does; the warnings of the search are returned, and not raised."""
+    if tuning.local and physics_of(model, options.physics) is not None:
+        raise ValueError(_NOT_LOCAL)
+    with tuner_for(model, y, options) as tuner:
+        box, problem, _ = tuner
+        estimator, curves = tuner.tune(tuning)
+        best = [curve.best for curve in curves]
+        estimate = estimator.estimate(box, best)
+        image = None if problem.operator is None else box.reconstruct(problem.y, best)
+
+    risk, scores, shares, worse = report(estimate, problem)
+    if tuning.is_free and problem.operator is None:
+        pointwise = estimate.estimator
+        risk = fall_back_to_input(
+            risk, worse, lambda: report(Estimate(pointwise, pointwise.of_the_input()), problem).risk
+        )
+    params = {
+        name: sent([named(setting)[name] for setting in best], y.device, problem.y.dtype)
+        for name in named(best[0])
+    }
+    gamma, notices = params[leading(params)], tuple(curve.notices() for curve in curves)
+    gamma_map = per_item(gamma, y) if estimate.gamma_map is None else estimate.gamma_map
+    return Selection(
+        gamma=gamma,
+        params=params,
+        risk=replace(risk, item_warnings=joined(risk.item_warnings, notices)),
+        gamma_map=gamma_map.expand_as(y),
+        reconstruction=risk.denoised if image is None else image,
+        tried=tuple(map(_tried, curves, scores, shares)),
+    ), notices
+
+
 def select(
     model: Model,
     y: Tensor,
@@ -74,11 +168,13 @@ def select(
     physics: Any = None,
     peak: float = 1.0,
     draws: int | None = None,
-    step: float = STEP,
+    step: float = constants.STEP,
     chunk_size: int | None = None,
     batched_gamma: bool | None = None,
     mask: Tensor | None = None,
     twin: Tensor | None = None,
+    frames: Iterable[Tensor] | None = None,
+    pooled: bool = False,
 ) -> Selection:
     """Choose a denoiser's strength for each item, from the noisy data alone.
 
@@ -93,19 +189,30 @@ def select(
         None searches over positive gammas of any scale. A list restricts the choice to its
         values. A dictionary of lists is a grid, passed as ``model(y, **parameters)``.
     criterion
-        ``"estimate"`` minimises the estimated MSE. ``"bound"`` is the paper's rule: the least
-        wild bound at `rho` (1.15 by default), with one pilot for all candidates.
+        ``"estimate"`` minimises the MSE as `estimate` finds it, by Monte-Carlo SURE or by further
+        frames. ``"bound"`` is Wainwright's rule: the least wild bound at `rho` (1.15 by default),
+        with one pilot for all candidates.
     rho
-        A fixed wild noise scale; the risk's bound is then the paper's at that scale.
+        A fixed wild noise scale; the risk's bound is then the wild bound at that scale.
     local
         Let gamma vary over each image, where that clearly lowers the estimate.
+    pooled
+        Choose one gamma for the whole batch, by the items' mean score.
+    frames
+        Further frames of the same scenes, each like `y`. They are aligned, and what is denoised is
+        their mean with `y`; their differences show its noise.
     pilot
-        As in `estimate`. It is also the pilot of the paper's rule; see `sweep`.
+        As in `estimate`. It is also the pilot of the wild bound; see `sweep`.
     batched_gamma
         Whether the model takes a tensor of one gamma per item. Known of our models and of
         deepinv's networks; a model can also declare it by an attribute of this name.
     sigma, generator, confidence, correlated, physics, peak, draws, step, chunk_size, mask, twin
         As in `estimate`.
+
+    Returns
+    -------
+    Selection
+        `gamma` is (B,), `denoised` is like `y`, and `risk` is the `Risk` of `denoised`.
 
     Warns
     -----
@@ -115,12 +222,19 @@ def select(
     Notes
     -----
     Large images are searched on a sample of tiles, after which the model is checked to be local.
-    The output always comes from the whole image. From about 1024x1024 on, its wild step is taken
-    on a sample too, and the bound allows for that.
+    The output always comes from the whole image. From about 1024x1024 on, its divergence is
+    probed on a sample too, and the bound allows for that.
 
     The output is ``model(y, gamma)`` unless a warning says otherwise: extreme pixels are kept from
     the model, a mosaic goes through it as four planes, unequal channels are scaled to the same
     noise, and the search returns `y` itself where no gamma improves on it.
+
+    References
+    ----------
+    Ramani, Blu and Unser, "Monte-Carlo SURE: a black-box optimization of regularization parameters
+    for general denoising algorithms", IEEE Transactions on Image Processing 17(9), 2008.
+
+    Wainwright, "Wild refitting for black box prediction", arXiv:2506.21460.
 
     Examples
     --------
@@ -131,58 +245,24 @@ def select(
     >>> bool((s.denoised - clean).square().mean() < 0.1 * (y - clean).square().mean())
     True
     """
-    options = Options.among(locals())
-    operator = physics_of(model, physics)
-    _check_options(criterion, rho, local, operator)
-    candidates = candidates_of(gammas)
-    problem = pose(y, options, operator, shielded=True)
-    ways, by_bound = ways_of(problem), criterion == "bound"
-    with black_box(
-        model, y, physics=physics, batched_gamma=batched_gamma, chunk_size=chunk_size, ways=ways
-    ) as box:
-        if by_bound:
-            rule = Rule.piloted(box, problem, pilot, candidates)
-            problem, curves = rule.problem, rule.curves(float(rho or RHO), candidates)
-            response = respond(box, problem, [curve.best for curve in curves])
-            require_finite(response.optimism)
-        else:
-            problem, curves, response = choose(box, problem, candidates)
-        level, best = raw_estimate(response, problem), [curve.best for curve in curves]
-        params = {
-            name: sent([named(s)[name] for s in best], y.device, problem.y.dtype)
-            for name in named(best[0])
-        }
-        gamma = params[leading(params)]
-        gamma_map = per_item(gamma, y)
-        if local:
-            response, gamma_map, blended = vary_gamma(
-                box, problem, response, gamma.tolist(), candidates
-            )
-        risk, findings = figures(response, problem, options, y)
-        if local:
-            allowance = _BLEND_ALLOWANCE * risk.mse * gamma.new_tensor(blended)
-            risk = replace(risk, bound=risk.bound + allowance)
-        if rho is not None:
-            rule = rule if by_bound else Rule.piloted(box, problem, pilot, None, response.fit)
-            risk = _with_fixed_rho(risk, rule, best, float(rho))
-        found = {**findings(), **(rule.findings if by_bound or rho is not None else {})}
-        notices, rows = read_with(found, problem.noise.share, level, risk.mse > risk.noise_var)
-        shares, levels, worse = zip(*rows, strict=True)
-        risk = replace(risk, item_warnings=joined(notices, risk.item_warnings))
-        free = candidates is None and not by_bound and rho is None and operator is None
-        if free and any(worse):
-            nothing = assess(Response.of_nothing(problem), problem, options, y)
-            risk = replaced(risk, nothing, list(map(bool, worse)))
-        reconstruction = risk.denoised if operator is None else box.reconstruct(problem.y, best)
-
-    notes = tuple(curve.notices() for curve in curves)
-    for note in flattened(notes):
-        warnings.warn(note, stacklevel=3)
-    return Selection(
-        gamma=gamma,
-        params=params,
-        risk=replace(risk, item_warnings=joined(risk.item_warnings, notes)),
-        gamma_map=gamma_map.expand_as(y),
-        reconstruction=reconstruction,
-        tried=tuple(map(_tried, curves, shares, [None] * len(y) if by_bound else levels)),
+    options = Options(
+        sigma=sigma,
+        confidence=confidence,
+        generator=generator,
+        correlated=correlated,
+        pilot=pilot,
+        physics=physics,
+        peak=peak,
+        draws=draws,
+        step=step,
+        chunk_size=chunk_size,
+        mask=mask,
+        twin=twin,
+        frames=frames,
+        batched_gamma=batched_gamma,
     )
+    tuning = Tuning(candidates_of(gammas), criterion, rho, local, pooled)
+    selection, notices = select_with(model, y, options, tuning)
+    for notice in flattened(notices):
+        warnings.warn(notice, stacklevel=2)
+    return selection

@@ -1,80 +1,33 @@
-"""The paper's rule for every gamma, rho and draw at once."""
+"""The wild bound for every gamma, rho and draw at once."""
 
 import warnings
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from wildtorch.blackbox.box import black_box
 from wildtorch.blackbox.call import Model, Setting, named
-from wildtorch.blackbox.physics import physics_of
 from wildtorch.checks import Numbers, Sigma, check_count, check_numbers, check_positive
-from wildtorch.display import summary
-from wildtorch.findings import Notice, Notices, flattened, joined, read_with
+from wildtorch.findings import flattened, joined, read_with
 from wildtorch.precision import measuring
-from wildtorch.risk.options import Options
-from wildtorch.risk.pose import pose
-from wildtorch.selection.curves import Curve
-from wildtorch.selection.rule import Rule
-from wildtorch.selection.ways import ways_of
+from wildtorch.results import Sweep
+from wildtorch.risk.choice import wild_bound
+from wildtorch.risk.problem import Options
+from wildtorch.risk.wild_bound import score_at
+from wildtorch.selection.search import Curve
+from wildtorch.selection.select import tuner_for
 from wildtorch.transfer import sent
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Sweep:
-    """The paper's bound at G gammas and R scales.
-
-    Attributes
-    ----------
-    bound
-        (B, G, R): the wild bound on the MSE, averaged over the draws. It is infinite where the
-        model returned NaN or the pilot refutes it, and can be negative where rho is too small.
-    gamma
-        (B, R): the gamma of least bound at each scale.
-    gammas, rho
-        (G,) and (R,): the values that were given.
-    noise_var
-        (B,): the noise energy that the bound subtracts. It does not move the choice.
-    item_warnings
-        As in `Risk`; `warnings` lists them all.
-    """
-
-    bound: Tensor
-    gamma: Tensor
-    gammas: Tensor
-    rho: Tensor
-    noise_var: Tensor
-    item_warnings: Notices
-
-    @property
-    def warnings(self) -> list[Notice]:
-        """List the reasons to distrust the bounds or the choices."""
-        return flattened(self.item_warnings)
-
-    def plot(self) -> "Figure":
-        """Draw the bound against gamma, one curve for each rho, with its choice marked."""
-        from wildtorch.plots import bounds_figure
-
-        return bounds_figure(self.gammas, self.rho, self.bound)
-
-    def __repr__(self) -> str:
-        return summary(self, "rho", "gamma", "bound", "warnings")
 
 
 def _curves(settings: list[Setting], rhos: list[float], row: list[float]) -> list[Curve]:
-    """Make a curve for each scale from an item's noise energy and its `Rule.table`."""
+    """Make a curve for each scale from an item's noise energy and its `WildBound.table`."""
     noise_var, *table = row
     width, curves = len(rhos) + 1, [Curve(noise_var) for _ in rhos]
     for column, (rho, curve) in enumerate(zip(rhos, curves, strict=True)):
-        for setting, bound in zip(settings, table[column::width], strict=True):
-            curve.add(setting, bound)
-        if rho >= 1:  # below that, too low a bound is no fault of the model
-            curve.refute(table[width - 1 :: width])
+        found = zip(settings, table[column::width], table[width - 1 :: width], strict=True)
+        for setting, bound, check in found:
+            curve.add(setting, score_at(rho, bound, check))
+        curve.reject_unstable()
     return curves
 
 
@@ -96,15 +49,15 @@ def sweep(
     mask: Tensor | None = None,
     twin: Tensor | None = None,
 ) -> Sweep:
-    """Choose gamma by the paper's wild bound, for several scales and sign draws at once.
+    """Choose gamma by Wainwright's wild bound, for several scales and sign draws at once.
 
     With ``f = model(y, gamma)`` and ``w = signs * (y - pilot)``, the bound is
     ``|y - f|^2 - noise_var + 2 <w, model(f + rho w, gamma) - f>``. All gammas, scales and items
     share the signs, and all refits are stacked into as few calls as memory and the model allow.
 
     A model that is unstable on its refits can have any bound. So with the default pilot and a rho
-    of 1 or more, a winner is struck out, with a warning, if the pilot shows it to be twice as bad
-    as another candidate, and worse than its bound.
+    of 1 or more, a winner is rejected, with a warning, if the plug-in risk shows it to be twice
+    as bad as another candidate, and worse than its bound.
 
     Parameters
     ----------
@@ -118,12 +71,17 @@ def sweep(
         The fit that defines the residuals, like `y`. By default it is the blind network's for
         images, and the fit of least estimated MSE for other data.
     sigma
-        The noise's standard deviation, for `noise_var`; by default that is read from `y`.
+        The noise's standard deviation, for `noise_var`; by default that is estimated from `y`.
     generator, correlated, physics, chunk_size, batched_gamma, mask
         As in `select`.
     twin
         A second frame. The frames' difference is then the wild noise, signed in large blocks so
         that it keeps its correlation, and there is no pilot.
+
+    Returns
+    -------
+    Sweep
+        `bound` is (B, G, R), for G gammas and R scales, and `gamma` is (B, R).
 
     Warns
     -----
@@ -143,23 +101,33 @@ def sweep(
     >>> w.bound.shape, w.gamma
     (torch.Size([1, 3, 2]), tensor([[0.2000, 0.2000]]))
     """
-    draws = check_count(draws, "draws")
-    options = Options.among(locals())
+    options = Options(
+        sigma=sigma,
+        generator=generator,
+        correlated=correlated,
+        pilot=pilot,
+        physics=physics,
+        draws=check_count(draws, "draws"),
+        chunk_size=chunk_size,
+        mask=mask,
+        twin=twin,
+        batched_gamma=batched_gamma,
+    )
     settings: list[Setting] = [*check_numbers(gammas, "gammas")]
     rhos = check_positive(rho, "rho")
-    problem = pose(y, options, physics_of(model, physics), shielded=True, anchoring=False)
-    scales, ways = sent(rhos, y.device, problem.y.dtype), ways_of(problem)
-    with black_box(
-        model, y, physics=physics, batched_gamma=batched_gamma, chunk_size=chunk_size, ways=ways
-    ) as box:
-        rule = Rule.piloted(box, problem, pilot, settings)
+    with tuner_for(model, y, options, control_variate=False) as tuner:
+        box, problem, pointwise = tuner
+        wild = wild_bound(
+            problem, pointwise, rhos[0], lambda: tuner.best_estimate(pointwise, settings)
+        )
         each = [setting for setting in settings for _ in range(len(y))]
-        found = rule.table([*range(len(y))] * len(settings), each, scales)
+        scales = sent(rhos, y.device, problem.y.dtype)
+        found = wild.table(box, [*range(len(y))] * len(settings), each, scales)
 
-    noise = rule.problem.noise
+    noise = wild.noise
     table = found.view(len(settings), len(y), -1).transpose(0, 1) / noise.share.view(-1, 1, 1)
     noise_var = noise.mean_square / noise.share
-    notices, rows = read_with({**noise.findings, **rule.findings}, noise_var, table)
+    notices, rows = read_with({**noise.findings, **wild.findings}, noise_var, table)
     curves = [_curves(settings, rhos, row) for row in rows]
     scores = [[curve.scores for curve in own] for own in curves]
     bound = sent(scores, y.device, table.dtype).transpose(1, 2).contiguous()
@@ -173,5 +141,5 @@ def sweep(
         gammas=sent(settings, y.device, bound.dtype),
         rho=scales,
         noise_var=noise_var,
-        item_warnings=joined(notices, problem.notices or ((),) * len(y), notes),
+        item_warnings=joined(notices, problem.notices, notes),
     )

@@ -1,13 +1,54 @@
-"""Noise of a plain law: Gaussian, heavy-tailed, uneven, clipped or blurred."""
+"""Noise of a plain law, and the checks and random numbers that all generators share."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from wildtorch.checks import check_count, check_data, check_positive
-from wildtorch.simulate.draws import checked_level, normal, require_images
+from wildtorch.checks import check_count, check_data, check_positive, check_sigma
+from wildtorch.precision import full_precision
 from wildtorch.tensors import mean, norm, per_item, tiny
+
+
+def normal(x: Tensor, generator: torch.Generator | None) -> Tensor:
+    """Draw standard Gaussian values like `x`, from a generator on any device."""
+    device = x.device if generator is None else generator.device
+    return torch.randn(x.shape, generator=generator, dtype=x.dtype, device=device).to(x.device)
+
+
+def checked_level(x: Tensor, sigma: float | Tensor) -> Tensor:
+    """Check the clean data, and shape `sigma` like them."""
+    check_data(x, "x")
+    return check_sigma(sigma, x)
+
+
+def require_images(x: Tensor, kind: str) -> None:
+    """Refuse data that have no rows and columns."""
+    if x.ndim < 3:
+        raise ValueError(f"{kind} noise needs images, not shape {tuple(x.shape)}")
+
+
+def require_share(value: float, name: str) -> None:
+    """Refuse what is not between 0 and 1."""
+    if not 0 <= value <= 1:
+        raise ValueError(f"{name} must lie between 0 and 1, not {value}")
+
+
+def unit(noise: Tensor) -> Tensor:
+    """Scale each item to a root mean square of 1."""
+    return noise / per_item(norm(noise), noise).clamp(min=tiny(noise))
+
+
+def _blur_matrix(like: Tensor, side: int, width: float) -> Tensor:
+    index = torch.arange(side, dtype=like.dtype, device=like.device)
+    taps = ((index[:, None] - index) / max(width, 1e-3)).square_().clamp_(max=40).mul_(-0.5).exp_()
+    return taps / taps.sum(1, keepdim=True)
+
+
+def blurred(x: Tensor, width: float) -> Tensor:
+    """Blur the last two axes by a Gaussian of `width` pixels, which is cut off at the edges."""
+    with full_precision(x.device):
+        return _blur_matrix(x, x.shape[-2], width) @ x @ _blur_matrix(x, x.shape[-1], width).T
 
 
 def _shaped(
@@ -19,14 +60,68 @@ def _shaped(
 def gaussian(
     x: Tensor, sigma: float | Tensor, *, generator: torch.Generator | None = None
 ) -> Tensor:
-    """Add white Gaussian noise."""
+    """Add white Gaussian noise.
+
+    Parameters
+    ----------
+    x
+        Clean data (B, ...), with values in 0..1.
+    sigma
+        The root mean square of the noise over an item: a number, or (B,).
+    generator
+        The source of the draws; by default torch's global one.
+
+    Returns
+    -------
+    Tensor
+        A noisy copy, like `x`.
+
+    References
+    ----------
+    ``docs/interface.md`` lists all the simulated noises.
+
+    Examples
+    --------
+    >>> x = torch.full((1, 1, 128, 128), 0.5)
+    >>> y = gaussian(x, 0.1, generator=torch.Generator().manual_seed(0))
+    >>> round((y - x).std().item(), 2)
+    0.1
+    """
     return x + checked_level(x, sigma) * normal(x, generator)
 
 
 def student_t(
     x: Tensor, sigma: float | Tensor, *, df: int = 6, generator: torch.Generator | None = None
 ) -> Tensor:
-    """Add Student-t noise with `df` degrees of freedom, a whole number above 2."""
+    """Add Student-t noise.
+
+    Parameters
+    ----------
+    x
+        Clean data (B, ...), with values in 0..1.
+    sigma
+        The root mean square of the noise over an item: a number, or (B,).
+    generator
+        The source of the draws; by default torch's global one.
+    df
+        The degrees of freedom, a whole number above 2; fewer give heavier tails.
+
+    Returns
+    -------
+    Tensor
+        A noisy copy, like `x`.
+
+    References
+    ----------
+    Wainwright, "Wild refitting for black box prediction", arXiv:2506.21460.
+
+    Examples
+    --------
+    >>> x = torch.full((1, 1, 128, 128), 0.5)
+    >>> y = student_t(x, 0.1, generator=torch.Generator().manual_seed(0))
+    >>> bool((y - x).abs().max() > 0.5)
+    True
+    """
     level = checked_level(x, sigma)
     if check_count(df, "df") <= 2:
         raise ValueError(f"df must be above 2 for the noise to have a variance, not {df}")
@@ -41,7 +136,35 @@ def band(
     ratio: float = 0.1,
     generator: torch.Generator | None = None,
 ) -> Tensor:
-    """Add the paper's band: noise in the middle third of the columns, `ratio` of it outside."""
+    """Add the paper's band: noise in the middle third of the columns, and little outside.
+
+    Parameters
+    ----------
+    x
+        Clean data (B, ...), with values in 0..1.
+    sigma
+        The root mean square of the noise over an item: a number, or (B,).
+    generator
+        The source of the draws; by default torch's global one.
+    ratio
+        The level outside the band, over that inside.
+
+    Returns
+    -------
+    Tensor
+        A noisy copy, like `x`.
+
+    References
+    ----------
+    Wainwright, "Wild refitting for black box prediction", arXiv:2506.21460.
+
+    Examples
+    --------
+    >>> x = torch.full((1, 1, 128, 128), 0.5)
+    >>> y = band(x, 0.1, generator=torch.Generator().manual_seed(0))
+    >>> round((y[..., :40].std() / y[..., 50:80].std()).item(), 1)
+    0.1
+    """
     width = check_data(x, "x").shape[-1]
     profile = x.new_full((width,), ratio)
     profile[width // 3 : width - width // 3] = 1
@@ -55,7 +178,35 @@ def ramp(
     ratio: float = 0.1,
     generator: torch.Generator | None = None,
 ) -> Tensor:
-    """Add noise that grows smoothly from left to right, starting at `ratio` of its last level."""
+    """Add noise that grows smoothly from left to right.
+
+    Parameters
+    ----------
+    x
+        Clean data (B, ...), with values in 0..1.
+    sigma
+        The root mean square of the noise over an item: a number, or (B,).
+    generator
+        The source of the draws; by default torch's global one.
+    ratio
+        The level of the first column, over that of the last.
+
+    Returns
+    -------
+    Tensor
+        A noisy copy, like `x`.
+
+    References
+    ----------
+    ``docs/interface.md`` lists all the simulated noises.
+
+    Examples
+    --------
+    >>> x = torch.full((1, 1, 128, 128), 0.5)
+    >>> y = ramp(x, 0.1, generator=torch.Generator().manual_seed(0))
+    >>> bool(y[..., :32].std() < y[..., 96:].std() / 3)
+    True
+    """
     profile = torch.linspace(ratio, 1, check_data(x, "x").shape[-1], dtype=torch.float32).to(x)
     return _shaped(x, sigma, profile, generator)
 
@@ -63,9 +214,37 @@ def ramp(
 def poisson_gaussian(
     x: Tensor, sigma: float | Tensor, *, shot: float = 0.8, generator: torch.Generator | None = None
 ) -> Tensor:
-    """Add photon and read noise; `shot` is the photons' share of the variance.
+    """Add photon and read noise.
 
     The counts are ``Poisson(x / gain)``, with ``gain = shot sigma^2 / mean(x)``.
+
+    Parameters
+    ----------
+    x
+        Clean data (B, ...), with values in 0..1.
+    sigma
+        The root mean square of the noise over an item: a number, or (B,).
+    generator
+        The source of the draws; by default torch's global one.
+    shot
+        The photons' share of the variance.
+
+    Returns
+    -------
+    Tensor
+        A noisy copy, like `x`.
+
+    References
+    ----------
+    Foi, Trimeche, Katkovnik and Egiazarian, "Practical Poissonian-Gaussian noise modeling and
+    fitting for single-image raw-data", IEEE Transactions on Image Processing 17(10), 2008.
+
+    Examples
+    --------
+    >>> x = torch.full((1, 1, 128, 128), 0.5)
+    >>> y = poisson_gaussian(x, 0.1, generator=torch.Generator().manual_seed(0))
+    >>> round((y - x).std().item(), 2)
+    0.1
     """
     level = checked_level(x, sigma)
     if not 0 < shot <= 1:
@@ -80,7 +259,34 @@ def poisson_gaussian(
 def clipped(
     x: Tensor, sigma: float | Tensor, *, generator: torch.Generator | None = None
 ) -> Tensor:
-    """Add Gaussian noise, then clip to 0..1 and round to 8 bits."""
+    """Add Gaussian noise, then clip to 0..1 and round to 8 bits.
+
+    Parameters
+    ----------
+    x
+        Clean data (B, ...), with values in 0..1.
+    sigma
+        The root mean square of the noise over an item: a number, or (B,).
+    generator
+        The source of the draws; by default torch's global one.
+
+    Returns
+    -------
+    Tensor
+        A noisy copy, like `x`.
+
+    References
+    ----------
+    Foi, Trimeche, Katkovnik and Egiazarian, "Practical Poissonian-Gaussian noise modeling and
+    fitting for single-image raw-data", IEEE Transactions on Image Processing 17(10), 2008.
+
+    Examples
+    --------
+    >>> x = torch.full((1, 1, 128, 128), 0.5)
+    >>> y = clipped(x, 0.1, generator=torch.Generator().manual_seed(0))
+    >>> y.min().item() >= 0 and len(y.unique()) <= 256
+    True
+    """
     return (gaussian(x, sigma, generator=generator).clamp(0, 1) * 255).round() / 255
 
 
@@ -91,7 +297,35 @@ def correlated(
     width: float = 0.8,
     generator: torch.Generator | None = None,
 ) -> Tensor:
-    """Add Gaussian noise blurred over the last two axes by a Gaussian of `width` pixels."""
+    """Add Gaussian noise blurred over the last two axes by a Gaussian.
+
+    Parameters
+    ----------
+    x
+        Clean images (B, C, H, W), with values in 0..1.
+    sigma
+        The root mean square of the noise over an item: a number, or (B,).
+    generator
+        The source of the draws; by default torch's global one.
+    width
+        The blur's standard deviation, in pixels.
+
+    Returns
+    -------
+    Tensor
+        A noisy copy, like `x`.
+
+    References
+    ----------
+    ``docs/interface.md`` lists all the simulated noises.
+
+    Examples
+    --------
+    >>> x = torch.full((1, 1, 128, 128), 0.5)
+    >>> y = correlated(x, 0.1, generator=torch.Generator().manual_seed(0))
+    >>> round(((y - x) * (y - x).roll(1, 3)).mean().item() / 0.1**2, 1)
+    0.7
+    """
     level = checked_level(x, sigma)
     require_images(x, "correlated")
     check_positive(width, "width")

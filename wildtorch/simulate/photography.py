@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from wildtorch.simulate.draws import (
+from wildtorch.simulate.laws import (
     blurred,
     checked_level,
     normal,
@@ -143,6 +143,12 @@ def camera(
 
     Parameters
     ----------
+    x
+        Clean images (B, C, H, W), with values in 0..1.
+    sigma
+        The root mean square of the noise over an item: a number, or (B,).
+    generator
+        The source of the draws; by default torch's global one.
     reduction
         The share of the finest brightness noise that the camera removes away from edges. It also
         smears the colour noise into blotches. At 0 there is no processing, as from a raw file.
@@ -150,6 +156,23 @@ def camera(
         The amount of the unsharp mask that follows the noise reduction.
     quality
         Of the JPEG, from 1 to 100; None leaves the values uncompressed, but clipped to 0..1.
+
+    Returns
+    -------
+    Tensor
+        A noisy copy, like `x`.
+
+    References
+    ----------
+    Foi, Trimeche, Katkovnik and Egiazarian, "Practical Poissonian-Gaussian noise modeling and
+    fitting for single-image raw-data", IEEE Transactions on Image Processing 17(10), 2008.
+
+    Examples
+    --------
+    >>> x = torch.full((1, 1, 128, 128), 0.5)
+    >>> y = camera(x, 0.1, generator=torch.Generator().manual_seed(0))
+    >>> round((y - x).std().item(), 2)
+    0.1
     """
     level = checked_level(x, sigma)
     if x.ndim != 4 or x.shape[1] not in (1, 3) or min(x.shape[2:]) < 3:

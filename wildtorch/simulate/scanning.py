@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from wildtorch.checks import check_count
-from wildtorch.simulate.draws import checked_level, normal, require_images, require_share
+from wildtorch.simulate.laws import checked_level, normal, require_images, require_share
 from wildtorch.tensors import working
 
 
@@ -58,7 +58,34 @@ def scanner(
 ) -> Tensor:
     """Add a line scanner's noise, which trails along each row and offsets whole rows.
 
-    `correlation` is that of neighbours in a row, and `stripes` the offsets' share of the variance.
+    Parameters
+    ----------
+    x
+        Clean images (B, C, H, W), with values in 0..1.
+    sigma
+        The root mean square of the noise over an item: a number, or (B,).
+    generator
+        The source of the draws; by default torch's global one.
+    correlation
+        That of neighbours in a row.
+    stripes
+        The offsets' share of the variance.
+
+    Returns
+    -------
+    Tensor
+        A noisy copy, like `x`.
+
+    References
+    ----------
+    ``docs/interface.md`` lists all the simulated noises.
+
+    Examples
+    --------
+    >>> x = torch.full((1, 1, 128, 128), 0.5)
+    >>> y = scanner(x, 0.1, generator=torch.Generator().manual_seed(0))
+    >>> round((y - x).std().item(), 2)
+    0.1
     """
     level = checked_level(x, sigma)
     require_images(x, "scanner")
@@ -81,9 +108,39 @@ def mri(
 ) -> Tensor:
     """Take the magnitude of `x` plus complex noise that was filtered in k-space.
 
-    A share `kept` of the columns of k-space is measured and the rest is filled with zeros; the
-    window falls by `taper` towards its rim. `sigma` is the level of the real and of the imaginary
-    part in each of the `coils`. Dark areas come out too bright: that is the Rician bias.
+    Dark areas come out too bright: that is the Rician bias.
+
+    Parameters
+    ----------
+    x
+        Clean images (B, C, H, W), with values in 0..1.
+    sigma
+        The level of the real and of the imaginary part in each coil: a number, or (B,).
+    generator
+        The source of the draws; by default torch's global one.
+    kept
+        The share of the columns of k-space that is measured; the rest is filled with zeros.
+    taper
+        The share by which the window falls towards its rim.
+    coils
+        The number of coils, whose magnitudes add in quadrature.
+
+    Returns
+    -------
+    Tensor
+        A noisy copy, like `x`.
+
+    References
+    ----------
+    Gudbjartsson and Patz, "The Rician distribution of noisy MRI data", Magnetic Resonance in
+    Medicine 34(6), 1995.
+
+    Examples
+    --------
+    >>> x = torch.full((1, 1, 128, 128), 0.5)
+    >>> y = mri(x, 0.1, generator=torch.Generator().manual_seed(0))
+    >>> bool(y.mean() > x.mean())
+    True
     """
     level = checked_level(x, sigma)
     require_images(x, "MRI")

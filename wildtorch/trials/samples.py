@@ -9,7 +9,7 @@ from matplotlib import cbook
 from torch import Tensor
 from torch.nn import functional as F
 
-from wildtorch.io.read import read_image
+from wildtorch.io.files import read_image
 
 _SIDE = 104  # it keeps the default benchmark under two minutes on two cores
 

@@ -13,12 +13,11 @@ from wildtorch.blackbox.box import black_box
 from wildtorch.blackbox.call import Model
 from wildtorch.blackbox.traits import has_strength
 from wildtorch.precision import measuring
+from wildtorch.results import Risk, Selection
 from wildtorch.risk.estimate import estimate
-from wildtorch.risk.risk import Risk
 from wildtorch.selection.select import select
-from wildtorch.selection.selection import Selection
+from wildtorch.trials.cases import Pair
 from wildtorch.trials.oracle import oracle
-from wildtorch.trials.pair import Pair
 
 _FAILED = 1e30  # the error where the model gives none; a parabola cannot pass through infinity
 _RUNGS = range(-4, 5)  # thirds of an octave

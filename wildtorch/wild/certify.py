@@ -10,12 +10,12 @@ from torch import Tensor
 
 from wildtorch.blackbox.box import black_box, require_finite
 from wildtorch.blackbox.call import Model
-from wildtorch.blackbox.probe import probed
+from wildtorch.blackbox.physics import measurement_layout
 from wildtorch.checks import Sigma, check_data, check_like, check_sigma
-from wildtorch.display import summary
 from wildtorch.findings import Finding, Notice, flattened, notices_of
-from wildtorch.noise.sources import describe_noise
+from wildtorch.noise.sources import estimate_noise
 from wildtorch.precision import measuring
+from wildtorch.results import summary
 from wildtorch.tensors import mean, tiny
 from wildtorch.transfer import table
 from wildtorch.wild.refit import hashed_signs, wild_refits
@@ -51,6 +51,18 @@ class Certificate:
         That of both theorems together, ``6 exp(-t^2)``.
     plugged_in, left_out
         The terms nobody can observe: what stands in for each, or why it is missing.
+    warnings
+        The assumptions that the refits show to be broken, and the bounds that are vacuous.
+
+    References
+    ----------
+    Wainwright, "Wild refitting for black box prediction", arXiv:2506.21460, section 3.
+
+    Examples
+    --------
+    >>> import wildtorch as wt
+    >>> wt.certify(lambda y: y, torch.randn(1, 100)).vacuous  # there is no residual to flip
+    tensor([True])
     """
 
     rho: Tensor
@@ -143,6 +155,11 @@ def certify(
     sigma, generator, physics, chunk_size
         As in `estimate`. `sigma` serves only for the term ``|w|^2``.
 
+    Returns
+    -------
+    Certificate
+        Its bounds and terms are (B,), and its `trace` is (B, R) on a grid of R scales.
+
     Notes
     -----
     With the refit radius ``r`` and the wild optimism ``W`` at each rho, ``B1 = r`` rises and
@@ -184,11 +201,11 @@ def certify(
 
     training_error = mean((data - fit).square())
     if sigma is not None:
-        mask = probed(box.physics, data).observed
+        mask = measurement_layout(box.physics, data).observed
         noise_var = mean(check_sigma(sigma, data).square() * (1 if mask is None else mask))
         source = "sigma squared"
     else:
-        blind = describe_noise(data, physics=box.physics)
+        blind = estimate_noise(data, physics=box.physics)
         noise_var, source = blind.mean_square, "the blind noise estimate"
         if (shapeless := blind.findings.get(Finding.NO_STRUCTURE)) is not None:
             noise_var = noise_var.minimum(mean(residual.square())).where(shapeless, noise_var)

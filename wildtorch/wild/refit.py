@@ -10,8 +10,8 @@ from torch import Tensor
 from wildtorch.blackbox.box import BlackBox, black_box, require_finite
 from wildtorch.blackbox.call import Model, Setting
 from wildtorch.checks import Numbers, check_count, check_data, check_like, check_positive
-from wildtorch.display import summary
 from wildtorch.precision import measuring
+from wildtorch.results import summary
 from wildtorch.tensors import inner, mean, norm, per_item
 from wildtorch.transfer import any_true, sent
 from wildtorch.wild.signs import draw_key, make_signs, subkeys
@@ -35,6 +35,16 @@ class Refit:
         (R,): the scales.
     training_error
         (B,): ``|y - fit|^2``.
+
+    References
+    ----------
+    Wainwright, "Wild refitting for black box prediction", arXiv:2506.21460, section 2.3.
+
+    Examples
+    --------
+    >>> import wildtorch as wt
+    >>> wt.refit(lambda y: y / 2, torch.randn(2, 100), rho=1.3).mse_bound(1.0).shape
+    torch.Size([2, 1, 4])
     """
 
     optimism: Tensor
@@ -153,6 +163,11 @@ def refit(
         Signs of shape (K, *y.shape), in place of `draws` random ones.
     generator, physics, chunk_size
         As in `estimate`.
+
+    Returns
+    -------
+    Refit
+        `optimism` and `radius` are (B, R, K), for R scales and K draws; `fit` is like `y`.
 
     References
     ----------

@@ -1,0 +1,46 @@
+"""The numbers that shape an estimate, its bound or its warnings.
+
+Each is either fitted to data, by ``benchmarks/calibrate.py``, or chosen by hand. A pair holds for
+independent and for correlated noise, and is interpolated by the probability of correlation.
+Thresholds that only recognise something, such as a mosaic or an outlier, stand beside their rule.
+"""
+
+# Fitted, on scikit-image's pictures under simulated noise and the tuning pairs of real noise.
+
+SURE_WEIGHT = 0.2  # against the plug-in risk, under correlated noise
+SEARCH_ODDS = 4  # SURE's odds in a search, times the pilot's error over the noise energy
+ENERGY_SE_FACTOR = (1.4, 2.3)  # on the standard error that the networks predict for themselves
+VARIANCE_SE = (0.02, 0.02)  # the relative standard error of the variance map
+DISAGREEMENT_SE = (
+    1  # the standard error for each unit by which the estimate is off the plug-in risk
+)
+ROUGH_SE = (0.32, 0.87)  # of the MSE: a larger standard error gets a warning
+
+# Chosen: the estimators.
+
+STEP = 0.05  # of the divergence probe, in standard deviations of the noise
+# The gradient of a shorter step is noisier, from the kinks of ReLUs that it crosses. At 0.5 a
+# network can tell the perturbed input by its stronger noise, and learns to cheat.
+TRAINING_STEP = 0.15
+RHO = 1.15  # the wild noise scale, where the wild bound chooses gamma and none is given
+NEAR_THE_PILOT = 0.3  # of the pilot's error: at this squared distance the loss weighs SURE by 1/2
+
+# Chosen: standard errors and allowances that widen a bound.
+
+HEAVY_TAIL_FACTOR = 10  # `VARIANCE_SE` grows by this times the share of variance in the tails
+CLIPPING_BIAS_SE = 0.85  # of the squared bias that clipping leaves
+RESIDUAL_VARIANCE_SE = 0.1  # relative: of a variance taken from the residual of the user's pilot
+MASKED_VARIANCE_SE = 0.15  # relative: of one taken from the entries between an operator's holes
+UNSTRUCTURED_VARIANCE_SE = 0.1  # relative: of one taken from a matrix's or a signal's whole spread
+DIFFERENCE_VARIANCE_SE = 0.03  # relative, for each order: of one taken from a signal's differences
+LOCAL_GAMMA_ALLOWANCE = 0.15  # of the MSE, since the estimate takes the local weights as fixed
+
+# Chosen: when to warn.
+
+FEW_ENTRIES = 64 * 64
+WEAK_NOISE_SE = (0.15, 0.45)  # the standard error of the noise energy, as a share of it
+HEAVILY_CLIPPED = 0.08  # of the pixels
+COARSE_ROUNDING = 0.5  # of the noise's standard deviation
+HARMFUL = 4  # the MSE, over the noise energy
+MISALIGNED = 0.1  # the error that a sub-pixel shift of a twin may cause, over the MSE
+IMPOSSIBLY_NEGATIVE = 3  # standard errors below zero

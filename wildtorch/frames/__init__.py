@@ -1,1 +1,0 @@
-"""Further frames of one scene: their drift, what moved in them, and their mean."""

@@ -1,0 +1,165 @@
+"""Add noise to clean pictures, tune and assess models blindly, and set the truth beside that."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from wildtorch import simulate
+from wildtorch.denoisers import pretrained
+from wildtorch.findings import code_of
+from wildtorch.io.files import read_image
+from wildtorch.pipeline.config import Config
+from wildtorch.pipeline.denoiser import Denoiser
+from wildtorch.pipeline.paths import Targets, check_figure_path, find_inputs, save_figure
+from wildtorch.pipeline.rows import psnr_of, save_csv
+from wildtorch.plots import Traced, report_figure, trials_figure
+from wildtorch.precision import measuring
+from wildtorch.results import Row
+from wildtorch.selection.compare import naming
+from wildtorch.selection.select import select
+from wildtorch.tensors import LEAST_SIDE
+from wildtorch.trials.cases import NOISES, STANDARD, Pair, seeded
+from wildtorch.trials.samples import SAMPLES, portrait
+from wildtorch.trials.trial import Trial, curves, trial
+
+_LEVELS = (15.0, 25.0, 50.0)  # of 255
+DEMO_LEVEL = 30
+
+
+def _read(path: Path, axes: str | None, crop: int | None) -> Tensor:
+    """Read a picture's pages on the scale of its type, unless it fills little of that or more."""
+    clean = read_image(path, axes=axes)
+    if not 0.25 <= clean.max() <= 1 or clean.min() < 0:
+        clean = read_image(path, scale="data", axes=axes)
+    if crop:
+        top, left = (max(0, side - crop) // 2 for side in clean.shape[2:])
+        clean = clean[..., top : top + crop, left : left + crop]
+    if min(clean.shape[2:]) < LEAST_SIDE:
+        raise ValueError(f"too small; the least size is {LEAST_SIDE}x{LEAST_SIDE}")
+    return clean.contiguous()
+
+
+def _figures(found: Trial) -> Row:
+    risk, best, notes = found.risk, found.oracle_mse, found.risk.item_warnings[0]
+    return {
+        "gamma": found.selection and found.selection.gamma.item(),
+        "oracle_gamma": found.oracle_gamma,
+        "regret": None if best is None else max(0.0, psnr_of(best) - psnr_of(found.true_mse)),
+        "psnr": risk.psnr.item(),
+        "true_psnr": psnr_of(found.true_mse),
+        "mse": risk.mse.item(),
+        "bound": risk.bound.item(),
+        "true_mse": found.true_mse,
+        "oracle_mse": best,
+        "confidence": risk.confidence,
+        "warnings": list(notes),
+        "warning_codes": [code_of(note) for note in notes],
+    }
+
+
+class BenchmarkJob:
+    """A `Job` that tries models under every noise and level; without pictures, on three samples."""
+
+    def __init__(
+        self,
+        clean: Sequence[Path],
+        specs: Sequence[str],
+        config: Config,
+        *,
+        noises: Sequence[str] = (),
+        levels: Sequence[float] = (),
+        crop: int | None = None,
+    ) -> None:
+        self.sources = list(find_inputs(clean)) if clean else list(map(Path, SAMPLES))
+        check_figure_path(config.report)
+        targets = Targets(self.sources if clean else [], config.force)
+        for path in filter(None, (config.csv, config.report)):
+            targets.claim(path)
+        if unknown := [name for name in noises if name not in NOISES]:
+            raise ValueError(f"unknown noise {unknown[0]!r}; use one of {', '.join(STANDARD)}")
+        self._config, self._are_files, self._crop = config, bool(clean), crop
+        self._noises, self._levels = noises, list(dict.fromkeys(levels or _LEVELS))
+        self._denoisers = [Denoiser(spec, config) for spec in dict.fromkeys(specs)]
+        self._panels: dict[str, list[Traced]] = {}  # the risk curves of the first picture
+        self._title = ""
+
+    def _pairs(self, clean: Tensor, name: str) -> Iterator[tuple[str, float, Pair]]:
+        usual = [noise for noise in STANDARD if noise != "camera" or clean.shape[1] in (1, 3)]
+        for noise, level in itertools.product(dict.fromkeys(self._noises or usual), self._levels):
+            generator = seeded(self._config.seed, name, noise, level)
+            yield noise, level, Pair.simulated(clean, noise, level / 255, generator)
+
+    def _page(self, clean: Tensor, name: str, panels: dict[str, list[Traced]] | None) -> list[Row]:
+        rows, config, drawn = [], self._config, sorted(self._levels)[(len(self._levels) - 1) // 2]
+        for noise, level, pair in self._pairs(clean.to(config.device), name):
+            for denoiser in self._denoisers:
+                model = denoiser.model(clean.shape[1])
+                with naming(denoiser.name):
+                    found = trial(model, pair, seeded(config.seed), config.confidence)
+                    row = {"model": denoiser.name, "noise": noise, "level": level} | _figures(found)
+                    if panels is not None and level == drawn:
+                        gamma = found.oracle_gamma
+                        own = curves(model, pair, seeded(config.seed), gamma) if gamma else None
+                        panels.setdefault(f"{noise}, {level:g}/255", []).append((row, own))
+                rows.append(row)
+        return rows
+
+    def process(self, source: Path) -> list[Row]:
+        """Return a row for each page, noise, level and model."""
+        config = self._config
+        pages = (
+            _read(source, config.axes, self._crop) if self._are_files else SAMPLES[source.name]()
+        )
+        rows: list[Row] = []
+        for index, clean in enumerate(pages.split(1)):
+            panels: dict[str, list[Traced]] | None = (
+                {} if config.report and not self._panels else None
+            )
+            place = {"file": str(source), "page": index, "pages": len(pages)}
+            rows += [place | row for row in self._page(clean, f"{source.name}{index}", panels)]
+            if panels:
+                self._panels, self._title = panels, source.name
+        return rows
+
+    def finish(self, rows: list[Row]) -> None:
+        """Save the CSV file and the picture of the risk curves."""
+        config = self._config
+        if rows and config.csv:
+            save_csv(rows, config.csv)
+        if config.report and self._panels:
+            save_figure(trials_figure(self._panels, self._title), config.report)
+
+
+def demo_path(given: Path | None, force: bool) -> Path:
+    """Check where the demo's picture goes; by default that is a name which is still free."""
+    names = (Path(f"wildtorch-demo{f'-{n}' if n > 1 else ''}.png") for n in itertools.count(1))
+    path = given or next(name for name in names if force or not name.exists())
+    check_figure_path(path)
+    Targets([], force).claim(path)
+    return path
+
+
+@measuring
+def demo(path: Path, config: Config) -> dict[str, tuple[float, float]]:
+    """Denoise a photograph blindly and draw it; return gamma and MSE by estimate and by truth."""
+    clean, generator = portrait().to(config.device), torch.Generator().manual_seed(config.seed)
+    y = simulate.poisson_gaussian(clean, DEMO_LEVEL / 255, generator=generator)
+    net = pretrained(channels=3).to(config.device)
+    chosen = select(net, y, generator=generator)
+
+    gamma, risk = chosen.gamma.item(), chosen.risk
+    gammas = [gamma * 1.05**k for k in (-9, -7, -5, -3, -2, -1, 0, 1, 2, 3, 5, 7, 9)]
+    truth = [(net(y, g) - clean).square().mean().item() for g in gammas]
+    true, least = truth[gammas.index(gamma)], min(truth)
+    title = "Chosen from the noisy image alone. "
+    title += f"True PSNR {psnr_of(true):.2f} dB, oracle {psnr_of(least):.2f} dB"
+    save_figure(report_figure(y, risk, chosen, title=title, scale=255, truth=(gammas, truth)), path)
+    return {
+        "estimate": (gamma, risk.mse.item()),
+        "95% bound": (gamma, risk.bound.item()),
+        "truth": (gamma, true),
+        "oracle's choice": (gammas[truth.index(least)], least),
+    }

@@ -1,0 +1,71 @@
+"""The settings of one run over files."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+
+from wildtorch.checks import check_confidence, check_positive
+from wildtorch.io.axes import check_letters
+from wildtorch.selection.select import Tuning
+
+
+def pick_device(name: str | torch.device | None) -> torch.device:
+    """Return the named device, or CUDA, then MPS, then the CPU. Each rank gets its own GPU."""
+    if name is None:
+        name = "cuda" if torch.cuda.is_available() else "mps" if torch.mps.is_available() else "cpu"
+    try:
+        device = torch.device(name)
+        if device.type == "cuda" and device.index is None and torch.cuda.is_available():
+            rank = int(os.environ.get("LOCAL_RANK", 0))
+            device = torch.device("cuda", rank % torch.cuda.device_count())
+        torch.zeros(1, device=device).item()
+    except (RuntimeError, AssertionError, AttributeError, ImportError, ValueError):
+        raise ValueError(f"the device {name!r} is not available here; try --device cpu") from None
+    return device
+
+
+@dataclass(frozen=True, kw_only=True)
+class Config:
+    """`wildtorch.denoise_file` describes each field, and ``docs/commands.md`` its flag."""
+
+    device: torch.device
+    seed: int = 0
+    force: bool = False
+    trust_code: bool = False
+    axes: str | None = None
+    report: Path | None = None
+    csv: Path | None = None
+
+    confidence: float = 0.95
+    peak: float | None = None
+    sigma: float | None = None
+    correlated: bool | None = None
+    twin: Path | None = None
+    frames: bool = False
+    clean: Path | None = None
+
+    criterion: str = "estimate"
+    rho: float | None = None
+    local: bool = False
+    per_page: bool = False
+    as_float: bool = False
+
+    def __post_init__(self) -> None:
+        check_confidence(self.confidence)
+        for name in ("peak", "sigma", "rho"):
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, check_positive(value, name)[0])
+        if self.axes is not None:
+            try:
+                object.__setattr__(self, "axes", check_letters(self.axes))
+            except ValueError as error:
+                raise ValueError(f"axes {error}") from None
+        if len(given := [name for name in ("twin", "frames", "sigma") if getattr(self, name)]) > 1:
+            raise ValueError(f"{given[0]}= does not combine with {given[1]}=")
+        self.tuning()
+
+    def tuning(self, gamma: float | None = None) -> Tuning:
+        """Return how to choose gamma, unless a stack has settled it."""
+        return Tuning(None if gamma is None else [gamma], self.criterion, self.rho, self.local)

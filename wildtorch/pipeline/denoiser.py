@@ -1,0 +1,230 @@
+"""One model on the parts of a page, each scaled to about 0..1, masked and with its frames."""
+
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from wildtorch.blackbox.call import Model
+from wildtorch.blackbox.traits import has_strength
+from wildtorch.findings import Finding, Notice
+from wildtorch.io.units import Units, by_data, nominal, peak_of
+from wildtorch.models.specs import is_users_code, load_model
+from wildtorch.pipeline.companions import FurtherFrames
+from wildtorch.pipeline.config import Config
+from wildtorch.pipeline.parts import Detection, Page, Pixels, known_pixels, values_of
+from wildtorch.preprocess.alignment import Aligned, align
+from wildtorch.preprocess.averaging import average
+from wildtorch.preprocess.channels import Part, Policy
+from wildtorch.results import Risk, Selection
+from wildtorch.risk.problem import Options, Repeats
+from wildtorch.risk.report import fall_back_to_input
+from wildtorch.selection.evaluate import tune_or_estimate
+from wildtorch.selection.select import Tuning
+
+Scaling = Callable[[np.ndarray, np.ndarray | None], Units]  # from the values and those that count
+
+
+@dataclass(frozen=True)
+class ScaledPart:
+    """The values of a part, or their mean over the frames, and the options that go with them."""
+
+    part: Part
+    pixels: Pixels
+    y: Tensor
+    units: Units
+    peak: float  # in stored values
+    options: Options
+    averaged: bool = False
+
+
+def _with_holes(
+    values: np.ndarray, nodata: float | None, units: Units, device: torch.device
+) -> tuple[Tensor, Tensor | None]:
+    y, known = units.to_tensor(values).to(device), known_pixels(values, nodata)
+    if known is None:
+        return y, None
+    missing = torch.from_numpy(~known)[None, None].to(device)
+    return y.masked_fill_(missing, 0), missing
+
+
+def _aligned(
+    frames: Iterator[tuple[str, np.ndarray]], first: tuple[Tensor, Tensor | None], units: Units
+) -> Iterator[Aligned]:
+    """Align by all pixels with data; the stars that a mask would hide tell the shift best."""
+    for name, values in frames:
+        frame, missing = _with_holes(values, None, units, first[0].device)
+        try:
+            yield align(first[0], frame, (first[1], missing))
+        except ValueError as error:
+            error.add_note(f"({name})")
+            raise
+
+
+def scaled_part(
+    page: Page, part: Part, scaling: Scaling, frames: FurtherFrames | None, config: Config
+) -> ScaledPart:
+    """Take a part of a page, and of its further frames."""
+    pixels, nodata, slope = page.pixels(part), page.info.nodata, abs(page.info.calibration[0])
+    units = scaling(pixels.values, pixels.counted)
+    peak = config.peak / slope if config.peak else peak_of(pixels.values, pixels.counted)
+    y, missing = _with_holes(pixels.values, nodata, units, config.device)
+    options = Options(
+        sigma=config.sigma and config.sigma / (units.scale * slope),
+        correlated=config.correlated,
+        confidence=config.confidence,
+        peak=peak / units.scale,
+    )
+    averaged = frames is not None and frames.averaged and not pixels.found.blank
+    if pixels.found.blank:
+        options = replace(options, sigma=0.0, correlated=False)
+    elif frames is not None:
+        own = ((name, values_of(part, other)) for name, other in frames.of(page))
+        others = _aligned(own, (y, missing), units)
+        repeats: Repeats
+        if averaged:
+            y, repeats = average(y, others)
+        else:
+            (repeats,) = others
+        options = replace(options, repeats=repeats)
+    if averaged:  # the mean is another picture, in which other pixels may stand out
+        mean = np.stack([units.to_values(plane) for plane in y[0]], 2)
+        if missing is not None:
+            mean = np.where(missing[0, 0, ..., None].cpu().numpy(), pixels.values, mean)
+        pixels = Pixels(mean, Detection.of(mean, nodata))
+    mask = None if pixels.counted is None else torch.from_numpy(pixels.counted).to(config.device)
+    options = replace(options, mask=mask, anomalies=pixels.found.anomalies)
+    return ScaledPart(part, pixels, y, units, peak, options, averaged)
+
+
+class ModelError(ValueError):
+    """The model does not load, which ends the whole run and not just one file."""
+
+
+@dataclass(frozen=True)
+class SharedGamma:
+    """The scale and the gamma that a part has on every page of a stack."""
+
+    units: Units
+    gamma: float
+    notices: tuple[Notice, ...]
+
+
+@dataclass(frozen=True)
+class SingleFrame:
+    """What would have been said without the further frames."""
+
+    risk: Risk
+    selection: Selection | None
+    checked: float  # the MSE of that output, by the frames
+
+
+@dataclass(frozen=True)
+class PartResult:
+    """A part as the model saw it, and the outcome."""
+
+    scaled: ScaledPart
+    risk: Risk
+    selection: Selection | None = None
+    notices: tuple[Notice, ...] = ()  # beyond those of the risk
+    single: SingleFrame | None = None
+
+    def unless_worse(self, added: float = 0.0) -> "PartResult":
+        """Keep the input if the output is worse, with an error `added` in the file's units."""
+        scaled, risk = self.scaled, self.risk
+        worse = bool(risk.mse + added / scaled.units.scale**2 > risk.noise_var)
+        return replace(self, risk=fall_back_to_input(risk, [worse], lambda: risk_of_input(scaled)))
+
+    @property
+    def unchanged(self) -> bool:
+        """Tell whether the input is the best output."""
+        return bool(self.risk.mse >= self.risk.noise_var)
+
+
+def risk_of_input(scaled: ScaledPart) -> Risk:
+    """Estimate the risk of doing nothing."""
+    return tune_or_estimate(lambda y: y, scaled.y, scaled.options, Tuning(), 0)[0]
+
+
+class Denoiser:
+    """A user's model as it is, or one that is named and loaded once for each number of channels."""
+
+    def __init__(self, model: str | os.PathLike[str] | Model, config: Config) -> None:
+        self.config, self._given = config, model if callable(model) else None
+        self.name = (
+            getattr(model, "__name__", type(model).__name__)
+            if callable(model)
+            else os.fspath(model)
+        )
+        self._models: dict[int, Model] = {}
+
+    @property
+    def is_named(self) -> bool:
+        """Tell whether `name` is a spec that would load this very model again."""
+        return self._given is None
+
+    @property
+    def policy(self) -> Policy:
+        """Give a user's own model whole pages, as it may take nothing else."""
+        own = not self.is_named or is_users_code(self.name)
+        return Policy.SHARED_GAMMA if own else Policy.SEPARATE
+
+    def model(self, channels: int) -> Model:
+        """Return the model for a number of channels."""
+        if self._given is not None:
+            return self._given
+        if channels not in self._models:
+            try:
+                model = load_model(self.name, channels=channels, trust_code=self.config.trust_code)
+            except Exception as error:
+                raise ModelError(str(error)) from error
+            if isinstance(model, nn.Module):
+                model.to(self.config.device)
+            self._models[channels] = model
+        return self._models[channels]
+
+    def scaled(
+        self, page: Page, part: Part, frames: FurtherFrames | None, units: Units | None
+    ) -> ScaledPart:
+        """Scale a part for the model, unless its `units` are settled."""
+        # A model without a strength was trained at one noise level on the nominal scale.
+        own = by_data if has_strength(self.model(part.channels)) else nominal
+        return scaled_part(
+            page, part, own if units is None else lambda *_: units, frames, self.config
+        )
+
+    def _single_frame(self, scaled: ScaledPart, tuning: Tuning, risk: Risk) -> SingleFrame:
+        model, seed = self.model(scaled.part.channels), self.config.seed
+        alone = replace(scaled.options, repeats=None)
+        said, selection = tune_or_estimate(
+            model, scaled.y, alone, replace(tuning, local=False), seed
+        )
+        if selection is None or tuning.candidates:
+            return SingleFrame(said, None, risk.mse.item())
+        its_choice = Tuning([selection.gamma.item()])
+        checked, _ = tune_or_estimate(model, scaled.y, scaled.options, its_choice, seed)
+        return SingleFrame(said, selection, checked.mse.item())
+
+    def __call__(
+        self,
+        page: Page,
+        part: Part,
+        frames: FurtherFrames | None,
+        shared: SharedGamma | None = None,
+    ) -> PartResult:
+        """Tune the model on a part of a page, unless it has no gamma or that is `shared`."""
+        scaled = self.scaled(page, part, frames, shared.units if shared else None)
+        model, tuning = (
+            self.model(part.channels),
+            self.config.tuning(shared.gamma if shared else None),
+        )
+        risk, selection = tune_or_estimate(
+            model, scaled.y, scaled.options, tuning, self.config.seed
+        )
+        notices = shared.notices if shared else ()
+        notices += (Finding.EXTREME_PIXELS.notice(),) * scaled.pixels.found.extreme
+        single = self._single_frame(scaled, tuning, risk) if scaled.options.repeats else None
+        return PartResult(scaled, risk, selection, notices, single)

@@ -1,0 +1,150 @@
+"""Rank models, or the outputs of other programs, on every page of some files."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from pathlib import Path
+from statistics import fmean
+
+import numpy as np
+
+from wildtorch.io.files import Opened
+from wildtorch.io.units import by_data
+from wildtorch.pipeline.companions import (
+    FurtherFrames,
+    check_place,
+    companion_page,
+    companion_path,
+    open_companion,
+    open_with_twin,
+    without_twins,
+)
+from wildtorch.pipeline.config import Config
+from wildtorch.pipeline.denoiser import Denoiser, PartResult, ScaledPart, risk_of_input, scaled_part
+from wildtorch.pipeline.parts import Page, Pages, values_of
+from wildtorch.pipeline.paths import Targets, check_figure_path, find_inputs, save_figure
+from wildtorch.pipeline.rows import TWIN_FIELDS, part_figures, row_of, save_csv
+from wildtorch.preprocess.channels import Policy
+from wildtorch.results import Evaluation, Risk, Row
+from wildtorch.selection.compare import naming, output_scorer
+
+# Given a file, its name within its folder, a page and its further frames, it assesses each part.
+Contender = Callable[[Opened, Path, Page, FurtherFrames | None], Iterator[PartResult]]
+
+_ADDED_COLUMNS = ("warning_codes", "layout", "counted", "channels", *TWIN_FIELDS)
+
+
+def means_by_model(rows: list[Row]) -> dict[str, dict[str, float]]:
+    """Average by model, leaving out pages without noise, whose PSNR would swamp the rest."""
+    rows = [row for row in rows if row["sigma"] > 0]
+    means = Evaluation(rows).means
+    for name, own in means.items():
+        its = [row for row in rows if row["model"] == name]
+        own["bound_psnr"] = own["psnr"] - 10 * fmean(math.log10(r["bound"] / r["mse"]) for r in its)
+        for key in ("single_psnr", "checked_psnr"):
+            if all(row.get(key) is not None for row in its):
+                own[key] = fmean(row[key] for row in its)
+    return means
+
+
+class RankingJob:
+    """A `Job` that ranks contenders on the files that all of them can process."""
+
+    def __init__(
+        self,
+        noisy: Sequence[Path],
+        contenders: dict[str, Contender],
+        config: Config,
+        outputs: Sequence[Path] = (),
+    ) -> None:
+        self._contenders, self._config = contenders, config
+        self._names = without_twins(find_inputs(noisy), config.twin)
+        self.sources = list(self._names)
+        check_place(config.clean)
+        for place in outputs:
+            check_place(place, len(self.sources))
+        check_figure_path(config.report)
+        read = find_inputs([place for place in (config.clean, config.twin, *outputs) if place])
+        targets = Targets([*self.sources, *read], config.force)
+        for path in filter(None, (config.csv, config.report)):
+            targets.claim(path)
+
+    def process(self, source: Path) -> list[Row]:
+        """Return a row for each page and contender."""
+        config, name, rows = self._config, self._names[source], []
+        clean = config.clean and companion_path(config.clean, source, name, "reference")
+        twin = config.twin and companion_path(config.twin, source, name, "twin")
+        with (
+            open_with_twin(source, twin, config.axes) as (opened, frames),
+            open_companion(clean, opened, config.axes, "reference") as reference,
+        ):
+            pages = Pages(opened)
+            pages.check_sizes()
+            for index, info in enumerate(pages.infos):
+                page = pages[index]
+                truth = companion_page(reference, index, page, "reference") if reference else None
+                for title, contender in self._contenders.items():
+                    with naming(title):
+                        results = contender(opened, name, page, frames)
+                        found = [part_figures(result, info, truth) for result in results]
+                    rows.append(pages.place(index) | row_of(found, info, title, config))
+                pages.forget(index)
+        return [row | {"twin": str(twin)} for row in rows] if twin else rows
+
+    def finish(self, rows: list[Row]) -> None:
+        """Save the CSV file and the picture of the ranking."""
+        config = self._config
+        if rows and config.csv:
+            save_csv(rows, config.csv, [name for name in _ADDED_COLUMNS if name in rows[0]])
+        if config.report and (means := means_by_model(rows)):
+            from wildtorch.plots import ranking_figure
+
+            save_figure(ranking_figure(means), config.report)
+
+
+def _model_results(
+    denoiser: Denoiser, _: Opened, __: Path, page: Page, frames: FurtherFrames | None
+) -> Iterator[PartResult]:
+    return (denoiser(page, part, frames) for part in page.parts(denoiser.policy))
+
+
+def rank_models(noisy: Sequence[Path], specs: Iterable[str], config: Config) -> RankingJob:
+    """Plan to tune and rank some models."""
+    return RankingJob(
+        noisy, {spec: partial(_model_results, Denoiser(spec, config)) for spec in specs}, config
+    )
+
+
+def _risk_of_output(scaled: ScaledPart, output: np.ndarray) -> Risk:
+    if scaled.pixels.found.blank:
+        return risk_of_input(scaled)
+    counted = output if scaled.pixels.counted is None else output[scaled.pixels.counted]
+    if np.isnan(counted).any():
+        raise ValueError("its output has NaN, infinite or no-data pixels among those that count")
+    denoised = scaled.units.to_tensor(output).to(scaled.y.device)
+    return output_scorer(scaled.y, scaled.options)(denoised).risk
+
+
+def _output_results(
+    place: Path,
+    config: Config,
+    source: Opened,
+    name: Path,
+    page: Page,
+    frames: FurtherFrames | None,
+) -> Iterator[PartResult]:
+    path = companion_path(place, source.path, name, "output")
+    with open_companion(path, source, config.axes, "output") as other:
+        assert other is not None
+        output = companion_page(other, page.index, page, "output")
+    for part in page.parts(Policy.SEPARATE):
+        scaled = scaled_part(page, part, by_data, frames, config)
+        yield PartResult(scaled, _risk_of_output(scaled, values_of(part, output)))
+
+
+def rank_outputs(noisy: Path, outputs: Sequence[Path], config: Config) -> RankingJob:
+    """Plan to rank files, or folders of them, that any programs made from `noisy`, by its twin."""
+    contenders: dict[str, Contender] = {
+        str(place): partial(_output_results, place, config) for place in outputs
+    }
+    return RankingJob([noisy], contenders, config, outputs)

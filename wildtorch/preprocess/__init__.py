@@ -1,0 +1,1 @@
+"""What comes before any estimate: anomalies, channels, and the alignment of further frames."""

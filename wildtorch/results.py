@@ -1,0 +1,319 @@
+"""What the public calls return, apart from the paper's own results in `wildtorch.wild`."""
+
+from dataclasses import dataclass
+from statistics import fmean
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor
+
+from wildtorch.findings import Notice, Notices, flattened
+from wildtorch.transfer import has_values
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Row = dict[str, Any]  # the figures of one image and model, as plain values
+_AVERAGED = ("psnr", "mse", "bound", "true_psnr", "true_mse")
+
+
+def _spelled(value: object) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(_spelled, value))}]"
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def _shortened(value: object) -> str:
+    if not isinstance(value, Tensor):
+        return repr(value)
+    if value.ndim > 2 or value.numel() > 6 or not has_values(value):
+        return f"<tensor {tuple(value.shape)}>"
+    return _spelled(value.tolist())
+
+
+def summary(result: object, *names: str) -> str:
+    """Show the named attributes, with large tensors by their shape alone."""
+    fields = ", ".join(f"{name}={_shortened(getattr(result, name))}" for name in names)
+    return f"{type(result).__name__}({fields})"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Drift:
+    """How the twin differs from the first frame, beyond its noise.
+
+    Attributes
+    ----------
+    shift
+        (B, 2): the rows and columns by which its scene lies further on. They were undone.
+    fraction
+        (B, 2): the part of a pixel that remains, which widens the bound.
+    gain, offset
+        (B, C): ``twin = gain * y + offset``. They were undone too.
+    moved
+        (B,): the share of the pixels that moved, and were left out.
+    """
+
+    shift: Tensor
+    fraction: Tensor
+    gain: Tensor
+    offset: Tensor
+    moved: Tensor
+
+    def __repr__(self) -> str:
+        return summary(self, "shift", "fraction", "gain", "offset", "moved")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Risk:
+    """How wrong an output is. Tensors are (B,) unless noted, in the input's units.
+
+    Attributes
+    ----------
+    mse
+        The estimated mean squared error against the unseen clean data; never negative.
+    bound
+        An upper bound on the MSE at `confidence`. Its coverage is measured, not proved.
+    psnr
+        ``10 log10(peak^2 / mse)``.
+    noise_var
+        The mean square of the noise.
+    rho
+        With ``rho=`` given, that wild noise scale, at which the refits of `bound` ran. Otherwise
+        no refit ran, and this only restates the bound as a factor on the optimism,
+        ``1 + (bound - mse) / (2 optimism)``.
+    denoised
+        The output, like the input.
+    confidence
+        The share of cases that `bound` should cover.
+    error_map
+        The estimated squared error at each position, like the input, with mean `mse` over the
+        pixels that count.
+    item_warnings
+        The reasons to distrust each item's figures; `warnings` lists them all. Each is a string
+        with a stable ``code``.
+    drift
+        For images with a twin, its ``shift``, ``fraction``, ``gain`` and ``offset``, and the share
+        that ``moved``; otherwise None.
+
+    References
+    ----------
+    ``docs/method.md`` derives the estimate and the bound.
+
+    Examples
+    --------
+    >>> import torch
+    >>> import wildtorch as wt
+    >>> risk = wt.estimate(lambda y: y / 2, torch.randn(2, 1, 32, 32))
+    >>> risk.mse.shape, bool((risk.bound > risk.mse).all())
+    (torch.Size([2]), True)
+    """
+
+    mse: Tensor
+    bound: Tensor
+    psnr: Tensor
+    noise_var: Tensor
+    rho: Tensor
+    confidence: float
+    denoised: Tensor
+    error_map: Tensor
+    item_warnings: Notices
+    drift: Drift | None = None
+
+    @property
+    def warnings(self) -> list[Notice]:
+        """List the reasons to distrust these figures; empty if there is none."""
+        return flattened(self.item_warnings)
+
+    def __repr__(self) -> str:
+        return summary(self, "mse", "bound", "psnr", "noise_var", "warnings")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Selection:
+    """The chosen strength of each item, and what it gives.
+
+    Attributes
+    ----------
+    gamma
+        (B,): the best single gamma. On a grid, the parameter named ``gamma`` or else the first.
+    params
+        The chosen value, (B,), of each parameter by name.
+    risk
+        The `Risk` of `denoised`.
+    gamma_map
+        The gamma at each position, like the input; constant unless ``local=True`` paid off.
+    reconstruction
+        The solver's image ``x`` in an inverse problem, where `denoised` is ``A x``; otherwise
+        `denoised` itself.
+    tried
+        For each item, every candidate as a dictionary of its parameters and its ``"score"``, an
+        MSE that is infinite where the model failed.
+
+    References
+    ----------
+    ``docs/method.md`` describes the search.
+
+    Examples
+    --------
+    >>> import torch
+    >>> import wildtorch as wt
+    >>> chosen = wt.select(wt.denoisers.tikhonov, torch.rand(2, 1, 32, 32), gammas=[1.0])
+    >>> chosen.gamma, chosen.denoised.shape
+    (tensor([1., 1.]), torch.Size([2, 1, 32, 32]))
+    """
+
+    gamma: Tensor
+    params: dict[str, Tensor]
+    risk: Risk
+    gamma_map: Tensor
+    reconstruction: Tensor
+    tried: tuple[tuple[dict[str, float], ...], ...]
+
+    @property
+    def denoised(self) -> Tensor:
+        """Return the output at the chosen strength, like the input."""
+        return self.risk.denoised
+
+    @property
+    def warnings(self) -> list[Notice]:
+        """List the reasons to distrust the choice or its risk."""
+        return self.risk.warnings
+
+    def plot(self) -> "Figure":
+        """Draw the score of every candidate tried, with the choice marked."""
+        from wildtorch.plots import curves_figure
+
+        return curves_figure(self)
+
+    def __repr__(self) -> str:
+        return summary(self, "gamma" if len(self.params) == 1 else "params", "risk")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Sweep:
+    """The paper's bound at G gammas and R scales.
+
+    Attributes
+    ----------
+    bound
+        (B, G, R): the wild bound on the MSE, averaged over the draws. It is infinite where the
+        model returned NaN or was rejected as unstable, and can be negative where rho is too small.
+    gamma
+        (B, R): the gamma of least bound at each scale.
+    gammas, rho
+        (G,) and (R,): the values that were given.
+    noise_var
+        (B,): the noise energy that the bound subtracts. It does not move the choice.
+    item_warnings
+        As in `Risk`; `warnings` lists them all.
+
+    References
+    ----------
+    Wainwright, "Wild refitting for black box prediction", arXiv:2506.21460.
+
+    Examples
+    --------
+    >>> import torch
+    >>> import wildtorch as wt
+    >>> wt.sweep(wt.denoisers.tv, torch.rand(2, 1, 32, 32), gammas=[0.1]).bound.shape
+    torch.Size([2, 1, 3])
+    """
+
+    bound: Tensor
+    gamma: Tensor
+    gammas: Tensor
+    rho: Tensor
+    noise_var: Tensor
+    item_warnings: Notices
+
+    @property
+    def warnings(self) -> list[Notice]:
+        """List the reasons to distrust the bounds or the choices."""
+        return flattened(self.item_warnings)
+
+    def plot(self) -> "Figure":
+        """Draw the bound against gamma, one curve for each rho, with its choice marked."""
+        from wildtorch.plots import bounds_figure
+
+        return bounds_figure(self.gammas, self.rho, self.bound)
+
+    def __repr__(self) -> str:
+        return summary(self, "rho", "gamma", "bound", "warnings")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Comparison:
+    """Several models on the same data.
+
+    Attributes
+    ----------
+    best
+        The name of the model of least estimated MSE, for each item.
+    risks
+        The `Risk` of each model, by name.
+
+    References
+    ----------
+    ``docs/method.md`` derives each risk.
+
+    Examples
+    --------
+    >>> import torch
+    >>> import wildtorch as wt
+    >>> models = {"none": lambda y: y, "half": lambda y: y / 2}
+    >>> found = wt.compare(models, torch.randn(1, 1, 32, 32))
+    >>> found.best, sorted(found.risks)
+    (['half'], ['half', 'none'])
+    """
+
+    best: list[str]
+    risks: dict[str, Risk]
+
+    def __repr__(self) -> str:
+        return summary(self, "best", "risks")
+
+
+@dataclass(frozen=True, repr=False)
+class Evaluation:
+    """Several models on a data set.
+
+    Attributes
+    ----------
+    rows
+        One dictionary per image and model: ``index``, ``model``, ``gamma`` (None for a model
+        without one), ``mse``, ``bound``, ``psnr`` and ``warnings``, and with references
+        ``true_mse`` and ``true_psnr``.
+
+    References
+    ----------
+    ``docs/method.md`` derives each row's figures.
+
+    Examples
+    --------
+    >>> import torch
+    >>> import wildtorch as wt
+    >>> found = wt.evaluate({"half": lambda y: y / 2}, [torch.randn(3, 1, 32, 32)])
+    >>> len(found.rows), sorted(found.means["half"])
+    (3, ['bound', 'mse', 'psnr'])
+    """
+
+    rows: list[Row]
+
+    @property
+    def means(self) -> dict[str, dict[str, float]]:
+        """Average each model's figures over the images, best estimated PSNR first."""
+        means = {}
+        for name in dict.fromkeys(row["model"] for row in self.rows):
+            own = [row for row in self.rows if row["model"] == name]
+            means[name] = {
+                key: fmean(row[key] for row in own) for key in _AVERAGED if key in own[0]
+            }
+        return dict(sorted(means.items(), key=lambda entry: -entry[1]["psnr"]))
+
+    @property
+    def ranking(self) -> list[str]:
+        """List the models, best first."""
+        return list(self.means)
+
+    def __repr__(self) -> str:
+        models = ", ".join(f"{name}: {m['psnr']:.2f} dB" for name, m in self.means.items())
+        return f"Evaluation({models})"

@@ -1,0 +1,109 @@
+"""The Monte-Carlo divergence probe of Ramani, Blu and Unser (2008), with a variance for each entry.
+
+For random directions ``e`` with the noise's correlation and a small step ``h``,
+
+    slope = (model(y + h e) - model(y)) / h
+
+and by Stein's identity the mean of ``v e slope`` estimates the optimism, for a variance map ``v``.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from wildtorch.preprocess.fill import Fill
+from wildtorch.tensors import over_channels, per_item
+from wildtorch.transfer import picker
+
+_ENTRIES, _MOST_DRAWS = 8192, 16  # small items get as many draws as make up these entries
+_LONGEST = 0.25  # of the noise's standard deviation: no step is made longer to clear the rounding
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """A fit, and what is known of its optimism. Maps are averaged over an image's channels."""
+
+    fit: Tensor
+    optimism: Tensor
+    passed: Tensor  # the map v slope^2 of the noise variance that gets through the model
+    spacing: Tensor  # (B,): that of the values to which the model rounds
+    sampling_se: Tensor  # (B,): of the mean optimism, if only a sample of tiles was probed
+
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> "Measurement":
+        """Apply a function to every part."""
+        return Measurement(*map(function, vars(self).values()))
+
+    @staticmethod
+    def cat(parts: Sequence["Measurement"]) -> "Measurement":
+        """Join rows."""
+        columns = zip(*(vars(part).values() for part in parts), strict=True)
+        return Measurement(*map(torch.cat, columns))
+
+
+def default_draws(y: Tensor) -> int:
+    """Give small items several draws; on large ones a single draw averages itself."""
+    return max(1, min(_MOST_DRAWS, _ENTRIES * len(y) // y.numel()))
+
+
+@dataclass(frozen=True)
+class Probe:
+    """The rows that go through a model, and how to perturb them alike for every candidate."""
+
+    y: Tensor
+    items: Sequence[int]  # the item of the user's batch behind each row
+    keys: Tensor  # of the signs: one for all rows, so that a batch agrees with a loop, or one each
+    draws: int
+    relative_step: float  # in standard deviations of the noise
+    hidden: Fill | None = None  # pixels of `y` that are mirror images of others, and move with them
+
+    def take(self, rows: Sequence[int]) -> "Probe":
+        """Pick rows."""
+        pick = picker(rows, self.y.device)
+        return replace(
+            self,
+            y=pick(self.y),
+            items=[self.items[row] for row in rows],
+            keys=self.keys if len(self.keys) == 1 else pick(self.keys),
+            hidden=None if self.hidden is None else self.hidden.take(rows),
+        )
+
+    def step(self, variance: Tensor, spacing: Tensor, clearance: int = 5) -> Tensor:
+        """Return the map of ``h``: a whole number of the `spacing`, (B,), of the model's values.
+
+        Rounding of the input would shorten or lengthen any other step. Rounding of the output makes
+        the slope jitter, so a step takes `clearance` spacings where the noise is large enough.
+        """
+        spacing = per_item(spacing, self.y)
+        deviation = variance.sqrt().div_(spacing)
+        least = 1 if clearance == 1 else (_LONGEST * deviation).clamp_(1, clearance)
+        return deviation.mul_(self.relative_step).clamp_(min=least).round_().mul_(spacing)
+
+    def perturbed(self, directions: Tensor, step: Tensor) -> Tensor:
+        """Return ``y + h e``."""
+        perturbed = torch.addcmul(self.y, directions, step)
+        return perturbed if self.hidden is None else self.hidden(perturbed)
+
+    def term(self, variance: Tensor, factor: Tensor, slope: Tensor) -> Tensor:
+        """Map ``v factor slope``, summed over a leading axis of draws and divided by all draws."""
+        maps = (variance * factor).mul_(slope)
+        return over_channels(maps.squeeze(0) if self.draws == 1 else maps.sum(0) / self.draws)
+
+    def run(
+        self,
+        function: Callable[[Tensor], Tensor],
+        fit: Tensor,
+        variance: Tensor,
+        directions: Iterable[Tensor],
+        spacing: Tensor,
+    ) -> Measurement:
+        """Probe a function of (draws, *y.shape), whose value at `y` is `fit`."""
+        step = self.step(variance, spacing)
+        sums: list[Tensor] = []
+        for some in directions:
+            slope = function(self.perturbed(some, step)).sub_(fit).div_(step)
+            terms = [self.term(variance, factor, slope) for factor in (some, slope)]
+            sums = [total + x for total, x in zip(sums, terms, strict=True)] if sums else terms
+        optimism, passed = sums
+        return Measurement(fit, optimism, passed, spacing, torch.zeros_like(spacing))

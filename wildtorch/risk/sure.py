@@ -1,0 +1,353 @@
+"""Monte-Carlo SURE, the default estimator.
+
+Stein's unbiased risk estimate (Stein, 1981) needs the model's divergence, which the probe of
+Ramani, Blu and Unser (2008) finds from one more call. `Sure` is that, for any variance map.
+`SureWithPilot` serves images, whose variance map is learned, and adds a learned pilot.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from wildtorch import constants
+from wildtorch.blackbox.box import BlackBox
+from wildtorch.blackbox.call import Setting
+from wildtorch.blackbox.training import ModelInTraining
+from wildtorch.findings import Finding, Findings
+from wildtorch.memory import chunk_size_for
+from wildtorch.noise.description import Noise
+from wildtorch.noise.network import ImageNoise
+from wildtorch.noise.pilot import network_tiles, pilot_residual, residual_nearby
+from wildtorch.noise.spectrum import coloured, softened
+from wildtorch.risk.estimator import Assessment, Estimator, Pointwise, error_profile
+from wildtorch.risk.probe import Measurement
+from wildtorch.risk.uncertainty import StandardErrors, monte_carlo_se
+from wildtorch.tensors import between, is_image, mean, per_item, squared_gap, tiny
+from wildtorch.tiling import Tile, systematic_sample
+from wildtorch.transfer import any_true, numbers, picker
+from wildtorch.wild.refit import SignSource
+from wildtorch.wild.signs import make_signs, subkeys
+
+_KEPT_ENTRIES = 2**24  # of the signs, which are made anew for each call if there are more
+_LEAST_LEFT = 0.25  # of the noise: a model that leaves less has too little residual to judge by
+_CLEARLY_LESS = 0.85
+_PILOT_TILES = 3  # of a large image are probed through the pilot
+
+
+@dataclass(frozen=True)
+class Sure(Pointwise):
+    """``|y - f|^2 - |w|^2 + 2 mean(v e slope)``, for independent noise and random signs ``e``."""
+
+    @cached_property
+    def _signs(self) -> list[Tensor]:
+        """Hold the signs, once they are made."""
+        return []
+
+    def _shaped(self, signs: Tensor) -> Tensor:
+        """Turn signs (draws, 1 or B, ...) into directions with the noise's correlation."""
+        return signs.expand(-1, *self.probe.y.shape)
+
+    def _drawn(self, draws: range) -> Tensor:
+        y = self.probe.y
+        indices = torch.arange(draws.start, draws.stop, device=y.device).unsqueeze(1)
+        return self._shaped(make_signs(subkeys(self.probe.keys, indices), y.shape[1:], y.dtype))
+
+    def _directions(self, together: int, fresh: bool = False) -> Iterator[Tensor]:
+        """Yield the same signs every time; `fresh` asks for a second set."""
+        count = self.probe.draws
+        if not fresh and not self._signs and count * self.probe.y.numel() <= _KEPT_ENTRIES:
+            self._signs.append(self._drawn(range(count)))
+        if not fresh and self._signs:
+            yield from self._signs[0].split(together)
+            return
+        draws = range(fresh * count, (fresh + 1) * count)
+        for start in range(0, count, together):
+            yield self._drawn(draws[start : start + together])
+
+    def measure(
+        self,
+        box: BlackBox,
+        settings: Sequence[Setting] | None = None,
+        *,
+        fit: Tensor | None = None,
+        fresh: bool = False,
+    ) -> Measurement:
+        """Fit each row unless that was done, and probe the model."""
+        return self._probed(box, settings, fit, lambda count: self._directions(count, fresh))
+
+    def take(self, rows: Sequence[int]) -> Self:
+        """Pick rows, with the signs that were made for them."""
+        part = super().take(rows)
+        if part is not self:
+            part._signs.extend(picker(rows, x.device, 1)(x) for x in self._signs)
+        return part
+
+    def standard_errors(self, measurement: Measurement, mse: Tensor) -> StandardErrors:
+        """Return the parts of the uncertainty of an estimate `mse`."""
+        noise, optimism = self.noise, mean(measurement.optimism)
+        unit = mean(noise.variance).clamp(min=tiny(mse) ** 0.5)
+        # A wrong level moves the optimism with the energy, and part of the error cancels.
+        exposed = (1 - 2 * optimism / unit).abs().clamp(0.5, 1)
+        return StandardErrors(
+            monte_carlo_se(noise.variance, measurement.passed, mse, self.probe.draws, unit),
+            noise.energy_se * exposed,
+            2 * noise.variance_se * optimism,
+            torch.zeros_like(mse),
+            2 * measurement.sampling_se,
+        )
+
+    def assess(self, measurement: Measurement) -> Assessment:
+        """Estimate the MSE and its standard error."""
+        risk_map = self.risk_map(measurement)
+        unfloored = mean(risk_map)
+        mse = self.floored(unfloored, measurement)
+        error = self.standard_errors(measurement, mse).total
+        return Assessment(unfloored, mse, error, error_profile(risk_map, measurement.optimism))
+
+    def _has_weak_noise(self) -> Tensor:
+        limit = between(constants.WEAK_NOISE_SE, self.correlation)
+        return self.noise.energy_se > limit * self.noise.mean_square
+
+    def _probed_in_training(self, model: ModelInTraining) -> tuple[Tensor, Tensor]:
+        """Return the fit and the map of its optimism, from signs that differ from item to item."""
+        probe, variance, y = self.probe, self.noise.variance, self.probe.y
+        directions = self._shaped(make_signs(probe.keys, y.shape, y.dtype))
+        step = probe.step(variance, model.spacing, clearance=1)
+        fit, refit = model.fit_and_refit(probe.perturbed(directions.squeeze(0), step))
+        fit = fit.to(y.dtype)
+        return fit, probe.term(variance, directions, (refit - fit) / step)
+
+    def loss(self, model: ModelInTraining) -> Tensor:
+        """Return SURE over the whole batch."""
+        return self.unbiased_risk(*self._probed_in_training(model)).mean()
+
+    def wild_signs(self) -> tuple[int, SignSource]:
+        """Return a sign for each entry; the draws are those of `refit`'s first item."""
+        y = self.probe.y
+        keys = subkeys(subkeys(self.probe.keys, 0), torch.arange(self.probe.draws, device=y.device))
+        return len(keys), lambda draw, _: make_signs(
+            keys.index_select(0, draw), y.shape[1:], y.dtype
+        )
+
+    def residual(self, pictorial: bool) -> Tensor | None:
+        """Return the pilot network's residual, if the data are images."""
+        return pilot_residual(self.probe.y) if pictorial and is_image(self.probe.y) else None
+
+    def _leverage_factor(self, measurements: list[Measurement]) -> Tensor:
+        """Return the least factor, (B,), on the variance that some model's residuals call for.
+
+        Data without structure show no noise level of their own. A fit absorbs part of the noise, so
+        its residual is too small by ``|e - slope|^2``; for a projection that is ``1 - df / n``.
+        """
+        noise, y = self.noise, self.probe.y
+        level = mean(noise.variance).clamp(min=tiny(y))
+        factor = torch.ones_like(level)
+        for own in measurements:
+            left = 1 - (2 * mean(own.optimism) - mean(own.passed)) / level
+            seen = mean(noise.where_counted(y - own.fit).square()) / (left * level)
+            clear = (left > _LEAST_LEFT) & (seen < _CLEARLY_LESS)
+            factor = factor.minimum(seen.where(clear & noise.findings[Finding.NO_STRUCTURE], 1.0))
+        return factor
+
+    def _with_variance_times(self, factor: Tensor) -> Self:
+        noise = self.noise
+        lower = Noise.of_variance(
+            noise.variance * per_item(factor, noise.variance), noise.variance_se
+        )
+        return replace(self, noise=replace(lower, findings=noise.findings, counted=noise.counted))
+
+    def corrected(self, measurements: list[Measurement]) -> tuple[Self, list[Measurement]]:
+        """Lower the noise of unstructured items, and the measurements, which are linear in it."""
+        if Finding.NO_STRUCTURE not in self.noise.findings:
+            return self, measurements
+        factor = self._leverage_factor(measurements)
+        scale = per_item(factor, self.probe.y)
+        return self._with_variance_times(factor), [
+            replace(own, optimism=scale * own.optimism, passed=scale * own.passed)
+            for own in measurements
+        ]
+
+    def revised(self, box: BlackBox, best: list[Setting]) -> Estimator | None:
+        """Search again if the winners' residuals show less noise in unstructured items."""
+        if Finding.NO_STRUCTURE not in self.noise.findings:
+            return None
+        factor = self._leverage_factor([self.estimate(box, best).measurement])
+        return self._with_variance_times(factor) if any_true(factor < 1) else None
+
+
+@dataclass(frozen=True)
+class SureWithPilot(Sure):
+    """SURE with a pilot ``m`` of known error ``V``, in two roles.
+
+    As a control variate: the pilot is probed with the same signs and its SURE is subtracted, so
+    that the noise energy cancels. And for the plug-in risk ``|f - m|^2 + V``, which needs no
+    covariance of the noise but cannot see a model that beats the pilot. The estimate leans on
+    that as far as the noise is correlated.
+    """
+
+    noise: ImageNoise
+
+    @property
+    def correlation(self) -> Tensor:
+        """Return the probability, (B,), that the noise is correlated."""
+        return self.noise.correlation
+
+    def _spectrum(self) -> Tensor:
+        return softened(self.noise.spectrum, self.noise.correlation)
+
+    def _shaped(self, signs: Tensor) -> Tensor:
+        return coloured(signs, self._spectrum())
+
+    def plug_in_risk(self, fit: Tensor) -> Tensor:
+        """Map ``(f - m)^2 + V``."""
+        return self.noise.where_counted(squared_gap(fit, self.noise.pilot)) + self.noise.pilot_error
+
+    def _sure_weight(self, *, searching: bool = False) -> Tensor:
+        """Return SURE's weight, (B,), against the plug-in risk: 1 for independent noise.
+
+        SURE's error changes little from one gamma to the next. So under correlated noise a search
+        weights it by ``max(0.2, k / (1 + k))``, with ``k = 4 V / |w|^2``, and not just by 0.2.
+        """
+        withheld: float | Tensor = 1 - constants.SURE_WEIGHT
+        if searching:
+            odds = constants.SEARCH_ODDS * self.noise.error_share
+            withheld = (1 + odds).reciprocal_().clamp_(max=1 - constants.SURE_WEIGHT)
+        return 1 - self.noise.pilot_weight * self.noise.correlation * withheld
+
+    def risk_map(self, measurement: Measurement, *, searching: bool = False) -> Tensor:
+        """Weigh SURE's map against that of the plug-in risk."""
+        sure = self.unbiased_risk(measurement.fit, measurement.optimism)
+        weight = per_item(self._sure_weight(searching=searching), sure)
+        return self.plug_in_risk(measurement.fit).lerp(sure, weight)
+
+    def rough_risk(self, fit: Tensor, rows: Sequence[int]) -> Tensor:
+        """Return the plug-in risk."""
+        noise, pick = self.noise, picker(rows, fit.device)
+        gap = squared_gap(fit, pick(noise.pilot))
+        gap = gap if noise.counted is None else gap * pick(noise.counted)
+        return mean(gap.add_(pick(noise.pilot_error)))
+
+    def expected_optimism(self, fit: Tensor) -> Tensor:
+        """Map the optimism for which SURE would equal the plug-in risk."""
+        without = self.unbiased_risk(fit, super().expected_optimism(fit))
+        return without.sub_(self.plug_in_risk(fit)).div_(-2)
+
+    def optimism_profile(self) -> Tensor:
+        """Spread it evenly, since the plug-in risk maps the error."""
+        return self.noise.mean_square.new_ones(len(self.probe.y), 1, 1, 1)
+
+    def weighed_standard_errors(
+        self, measurement: Measurement, mse: Tensor, gap: Tensor, weight: Tensor
+    ) -> StandardErrors:
+        """Adjust SURE's own to its `weight`; `gap` is the estimate less the plug-in risk."""
+        noise, own = self.noise, self.standard_errors(measurement, mse)
+        # Under correlation, many entries share one draw at the scales that models keep.
+        sharing = self._spectrum().mean((2, 3)).amax(1).clamp(min=1).sqrt()
+        # An error of the variance map cancels for the part of the optimism that the pilot has too.
+        cancelled = 2 * noise.variance_se * noise.pilot_weight * mean(noise.pilot_error)
+        return StandardErrors(
+            weight * sharing * own.monte_carlo,
+            own.energy.maximum(noise.pilot_weight * noise.energy_se),
+            weight * (own.variance - cancelled),
+            constants.DISAGREEMENT_SE * noise.correlation * gap,
+            weight * own.sampling,
+        )
+
+    def assess(self, measurement: Measurement) -> Assessment:
+        """Estimate the MSE and its standard error; the plug-in risk maps the error."""
+        sure = mean(self.unbiased_risk(measurement.fit, measurement.optimism))
+        profile, weight = self.plug_in_risk(measurement.fit), self._sure_weight()
+        plug_in = mean(profile)
+        unfloored = plug_in.lerp(sure, weight)
+        mse = self.floored(unfloored, measurement)
+        errors = self.weighed_standard_errors(measurement, mse, unfloored - plug_in, weight)
+        return Assessment(unfloored, mse, errors.total, profile)
+
+    def _findings_of_the_law(self, mse: Tensor) -> Findings:
+        return {Finding.HEAVY_TAILS: self.noise.outlying * self.noise.mean_square > 0.5 * mse}
+
+    def loss(self, model: ModelInTraining) -> Tensor:
+        """Return the estimate, with a gradient that leans on the pilot while the model is behind.
+
+        SURE's gradient carries the images' own noise, which no choice of signs takes out. That of
+        the distance ``D = |f - m|^2`` is free of it, but drags a better model down. So SURE gets
+        the greater of two weights. One is ``1 / (1 + (D / 0.3 V)^2)``, for a model near the pilot.
+        The other rises from 0 to 1 as the model's share in its best mix with the pilot,
+        ``(D + V - MSE) / 2 D``, goes from 1/4 to 3/4.
+        """
+        fit, optimism = self._probed_in_training(model)
+        sure, plug_ins = mean(self.unbiased_risk(fit, optimism)), mean(self.plug_in_risk(fit))
+        estimate, plug_in = plug_ins.lerp(sure, self._sure_weight()).mean(), plug_ins.mean()
+        error = self.noise.pilot_error.mean().clamp(min=tiny(fit))
+        distance = plug_in.detach() - error
+        near = (error / error.hypot(distance / constants.NEAR_THE_PILOT)).square()
+        ahead = ((plug_in - estimate).detach() / distance - 0.5).clamp(0, 1)
+        guide = plug_in.lerp(estimate, near.fmax(ahead))
+        return guide + (estimate - guide).detach()
+
+    def residual(self, pictorial: bool) -> Tensor:
+        """Return the pilot's residual."""
+        return self.probe.y - self.noise.pilot
+
+    def _pilots_optimism(self) -> Tensor:
+        """Map the pilot's optimism on images of one tile."""
+        probe, y = self.probe, self.probe.y
+
+        def pilot(perturbed: Tensor) -> Tensor:
+            own, near = y.expand_as(perturbed).flatten(0, 1), perturbed.flatten(0, 1)
+            return perturbed.sub_(residual_nearby(own, near, self.noise.hints).view_as(perturbed))
+
+        largest = y.flatten(1).abs().amax(1).clamp_(min=tiny(y) ** 0.25)
+        together = max(probe.draws if y[0].numel() < 2**13 else 1, chunk_size_for(y) // len(y))
+        spacing, directions = 8 * torch.finfo(y.dtype).eps * largest, self._directions(together)
+        return probe.run(pilot, self.noise.pilot, self.noise.variance, directions, spacing).optimism
+
+    def _ratio_on_tiles(self, cover: list[Tile]) -> tuple[Tensor, Tensor]:
+        """Return the pilot's optimism over ``V`` from a few tiles, and its standard error."""
+        sampled, found = _few_tiles(cover), []
+        for tile in sampled:
+            probe = replace(self.probe, y=tile.window(self.probe.y))
+            part = replace(self, probe=probe, noise=self.noise.mapped(tile.window, lambda x: x))
+            maps = (
+                tile.trimmed(part._pilots_optimism()),
+                tile.core(self.noise.pilot_error),
+            )
+            found.append(torch.stack([mean(x) for x in maps]))
+        optimisms, errors = torch.stack(found, 2).unbind()
+        typical = errors.mean(1).clamp(min=tiny(errors))
+        ratio = optimisms.mean(1) / typical
+        scatter = (optimisms - ratio.unsqueeze(1) * errors).std(1) / typical
+        return ratio, scatter * math.sqrt(1 / len(sampled) - 1 / len(cover))
+
+    def with_control_variate(self) -> Self:
+        """Set the noise energy to that for which the pilot's SURE is its known error ``V``.
+
+        That is ``|y - m|^2 + 2 optimism(m) - V``. The network's ``|y - m|^2 + V`` takes the pilot's
+        optimism to be ``V``, so errors of the variance map would not cancel.
+        """
+        noise = self.noise
+        error, energy_se = mean(noise.pilot_error), noise.energy_se
+        if len(cover := network_tiles(self.probe.y, noise.tile_side)) == 1:
+            ratio = mean(self._pilots_optimism()) / error.clamp(min=tiny(error))
+        else:
+            ratio, ratio_se = self._ratio_on_tiles(cover)
+            energy_se = energy_se.hypot(2 * noise.pilot_weight * ratio_se * error)
+        gap = per_item(2 * noise.pilot_weight * (ratio - 1), noise.energy)
+        energy = noise.energy.addcmul(gap, noise.pilot_error)
+        refined = replace(self, noise=replace(noise, energy=energy, energy_se=energy_se))
+        refined._signs.extend(self._signs)
+        return refined
+
+
+def _few_tiles(cover: list[Tile]) -> list[Tile]:
+    """Sample a cover. In a large one each row starts further along, or one column could get all."""
+    count, columns = min(_PILOT_TILES, len(cover)), len({tile.across for tile in cover})
+    importance = torch.ones(len(cover), dtype=torch.float32, device="cpu")
+    places = (divmod(int(i), columns) for i in numbers(systematic_sample(importance, count, 0.1)))
+    turn = len(cover) > 2 * count
+    return [cover[row * columns + (column + turn * row) % columns] for row, column in places]

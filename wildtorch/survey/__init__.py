@@ -1,1 +1,0 @@
-"""What a picture holds besides scene and noise: blanks, extreme pixels, a mosaic."""

@@ -1,0 +1,66 @@
+"""Noisy images with their truth, under simulated noises by name."""
+
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from wildtorch import simulate
+
+NOISES: dict[str, Callable[..., Tensor]] = {
+    "gaussian": simulate.gaussian,
+    "student": simulate.student_t,
+    "band": simulate.band,
+    "ramp": simulate.ramp,
+    "poisson": simulate.poisson_gaussian,
+    "clipped": simulate.clipped,
+    "correlated": simulate.correlated,
+    "camera": simulate.camera,
+    "scanner": simulate.scanner,
+    "mri": simulate.mri,
+}
+STANDARD = tuple(NOISES)
+NOISES |= {f"student-{df}": partial(simulate.student_t, df=df) for df in (3, 6)}
+NOISES["stripes"] = partial(simulate.scanner, correlation=0.0, stripes=0.2)
+NOISES |= {name: getattr(simulate, name) for name in simulate.__all__}
+
+_INSTRUMENTS, _SHOTS = ("camera", "mri"), 16
+
+
+def seeded(*names: object) -> torch.Generator:
+    """Return a generator that depends on nothing but `names`."""
+    return torch.Generator().manual_seed(zlib.crc32(repr(names).encode()))
+
+
+@dataclass(frozen=True)
+class Pair:
+    """A noisy image, and a reference whose own noise has the known energy `excess`."""
+
+    y: Tensor
+    reference: Tensor
+    excess: float = 0.0
+
+    @classmethod
+    def simulated(
+        cls, clean: Tensor, noise: str, sigma: float, generator: torch.Generator
+    ) -> "Pair":
+        """Add a noise by name.
+
+        A camera and an MRI scanner also change the picture, which no denoiser is meant to undo. So
+        their truth is the mean of many shots, as it is for real pairs.
+        """
+        y = NOISES[noise](clean, sigma, generator=generator)
+        if noise not in _INSTRUMENTS:
+            return cls(y, clean)
+        total, square = torch.zeros_like(clean), 0.0
+        for _ in range(_SHOTS):
+            change = NOISES[noise](clean, sigma, generator=generator) - clean
+            total, square = total + change / _SHOTS, square + change.square().mean().item() / _SHOTS
+        return cls(y, clean + total, (square - total.square().mean().item()) / (_SHOTS - 1))
+
+    def error(self, output: Tensor) -> float:
+        """Return the true MSE."""
+        return (output - self.reference).square().mean().item() - self.excess
