@@ -108,12 +108,13 @@ def decibels(ratio: float) -> float:
 
 
 def paper_rule(model: Denoiser, y: Tensor, rho: float, start: float) -> float:
-    """Return the gamma of least wild bound, with the default pilot, searching from `start`."""
+    """Return the gamma of least wild bound, as in the paper but with our pilot."""
     pilot = wt.load_model("blind")(y)
 
     def bound(gamma: float) -> float:
         options: dict[str, Any] = {"rho": rho, "draws": 1, "generator": seeded("paper")}
-        return wt.sweep(model, y, gammas=[gamma], pilot=pilot, **options).bound.item()
+        found = wt.refit(lambda u: model(u, gamma), y, pilot=pilot, **options)
+        return found.mse_bound(0.0).item()  # the noise energy is the same for every gamma
 
     return minimise(bound, start)
 

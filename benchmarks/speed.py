@@ -27,10 +27,10 @@ from wildtorch.trials.cases import seeded
 Job = Callable[[], object]
 
 
-def noisy(side: int, device: str) -> Tensor:
+def noisy(side: int, device: str, law: Callable[..., Tensor] = wt.simulate.gaussian) -> Tensor:
     x = F.interpolate(sample_picture("camera"), min(side, 512), mode="area")
     x = x.tile(side // x.shape[2], side // x.shape[3])
-    return wt.simulate.gaussian(x, SIGMA, generator=seeded(side)).to(device)
+    return law(x, SIGMA, generator=seeded(side)).to(device)
 
 
 def seconds(work: Callable[[], object], device: str) -> float:
@@ -86,6 +86,7 @@ def passes(args: argparse.Namespace) -> Rows:
     import rivals
 
     model, y = Counted(args.device), noisy(64 if args.quick else 512, args.device)
+    correlated = noisy(y.shape[2], args.device, wt.simulate.correlated)
     grid = [SIGMA * 2 ** (k / 4 - 2) for k in range(0, 16, 8 if args.quick else 1)]
     sure = rivals.gaussian_sure(model, y, SIGMA, 0.01)
 
@@ -97,6 +98,11 @@ def passes(args: argparse.Namespace) -> Rows:
     jobs: dict[str, tuple[Job, str]] = {
         "`select`": (lambda: wt.select(model, y), "4.5 images, 6 passes"),
         "`estimate`": (lambda: wt.estimate(model, y), "4 passes"),
+        '`select(criterion="bound")`': (lambda: wt.select(model, y, criterion="bound"), "12 passes"),
+        "the same under correlated noise": (
+            lambda: wt.select(model, correlated, criterion="bound"),
+            "12 passes",
+        ),
         "deepinv's SURE, a line search": (line_search, ""),
         "deepinv's SURE, 16 gammas": (lambda: list(map(sure, grid)), ""),
         "`calibrate_denoiser`, 16 gammas": (

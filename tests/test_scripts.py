@@ -53,6 +53,7 @@ def test_notebook_runs(path):
         "speed",
         "calibrate",
         "ablation",
+        "wild_bound",
     ],
 )
 def test_benchmark_has_a_quick_mode(script, tmp_path, name):

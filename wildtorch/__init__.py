@@ -8,13 +8,13 @@ from wildtorch.models.specs import load_model
 from wildtorch.noise.sources import noise_map
 from wildtorch.pipeline.denoise import denoise_file
 from wildtorch.results import Comparison, Evaluation, Risk, Selection, Sweep
+from wildtorch.risk.certify import Certificate, certify
 from wildtorch.risk.estimate import estimate
 from wildtorch.risk.loss import wild_loss
 from wildtorch.selection.compare import compare, score
 from wildtorch.selection.evaluate import evaluate
 from wildtorch.selection.select import select
 from wildtorch.selection.sweep import sweep
-from wildtorch.wild.certify import Certificate, certify
 from wildtorch.wild.refit import Refit, refit
 
 __version__ = "0.1.0"

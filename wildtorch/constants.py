@@ -1,11 +1,12 @@
 """The numbers that shape an estimate, its bound or its warnings.
 
-Each is either fitted to data, by ``benchmarks/calibrate.py``, or chosen by hand. A pair holds for
-independent and for correlated noise, and is interpolated by the probability of correlation.
+Each is either fitted to data or chosen by hand. A pair holds for independent and for correlated
+noise, and is interpolated by the probability of correlation.
 Thresholds that only recognise something, such as a mosaic or an outlier, stand beside their rule.
 """
 
-# Fitted, on scikit-image's pictures under simulated noise and the tuning pairs of real noise.
+# Fitted by ``benchmarks/calibrate.py``, to scikit-image's pictures under simulated noise and to the
+# tuning pairs of real noise.
 
 SURE_WEIGHT = 0.2  # against the plug-in risk, under correlated noise
 SEARCH_ODDS = 4  # SURE's odds in a search, times the pilot's error over the noise energy
@@ -16,13 +17,19 @@ DISAGREEMENT_SE = (
 )
 ROUGH_SE = (0.32, 0.87)  # of the MSE: a larger standard error gets a warning
 
+# Fitted to the same pictures and pairs, by ``benchmarks/wild_bound.py --tuning``.
+
+MATCHED_RADIUS = 1.0  # the refit's radius, over the root of the MSE's upper limit
+
 # Chosen: the estimators.
 
 STEP = 0.05  # of the divergence probe, in standard deviations of the noise
 # The gradient of a shorter step is noisier, from the kinks of ReLUs that it crosses. At 0.5 a
 # network can tell the perturbed input by its stronger noise, and learns to cheat.
 TRAINING_STEP = 0.15
-RHO = 1.15  # the wild noise scale, where the wild bound chooses gamma and none is given
+SEARCH_RHO = 1.0  # the wild noise scale at which gamma is chosen, under rho="auto"
+RHO_LADDER = (1.0, 1.15, 1.35, 1.65, 2.1, 2.9, 4.5)  # the scales among which the match is sought
+SIGN_BLOCK = 16  # pixels a side that share a sign, under correlated noise
 NEAR_THE_PILOT = 0.3  # of the pilot's error: at this squared distance the loss weighs SURE by 1/2
 
 # Chosen: standard errors and allowances that widen a bound.

@@ -14,7 +14,7 @@ _ADVICE = {
     "narrow": (": pass gammas= to narrow the search", ""),
     "widen": (": widen gammas=", ""),
     "if_tuned": (" wherever gamma is chosen", ""),
-    "use_the_default": ("choose by the estimate instead", "leave out --criterion and --rho"),
+    "auto": ('rho="auto"', "--rho auto"),
 }
 
 
@@ -111,9 +111,13 @@ class Finding(Enum):
 
     UNCHANGED = "the model does not improve on the input, which comes back unchanged"
     FIXED_RHO = "the bound is the paper's at the given rho, so it has no stated confidence"
-    NOT_INDEPENDENT = (
-        "the noise is correlated, but the paper's rule takes it to be independent, so gamma and "
-        "its bound come out too low; {use_the_default}"
+    NO_BOUND = (
+        "the wild bound at the given rho lies below the estimated MSE, so it is no bound; "
+        "{auto} finds a scale at which it is one"
+    )
+    UNMATCHED = (
+        "no wild noise scale that was tried gives a refit as far off as the estimated error, so "
+        "the bound is at the largest, and no lower than the estimate's own"
     )
     REFUTED = (
         "the wild bound at {setting} is least, but the pilot shows that fit to be far worse, as "

@@ -12,7 +12,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodF
 from torch import Tensor
 
 from wildtorch.blackbox.call import leading
-from wildtorch.results import Risk
+from wildtorch.results import Risk, Sweep
 
 _MOST_PANELS = 16
 _LARGEST_SHOWN = 768
@@ -120,15 +120,20 @@ def curves_figure(selection: Choice) -> Figure:
     return figure
 
 
-def bounds_figure(gammas: Tensor, rho: Tensor, bound: Tensor) -> Figure:
+def bounds_figure(sweep: Sweep) -> Figure:
     """Draw each item's bounds, (B, G, R), with the least of each curve marked."""
+    gammas, rho, bound = sweep.gammas, sweep.rho, sweep.bound
     figure, axes = _panels(len(bound), "the paper's rule")
     order = gammas.argsort()
     x = gammas[order].tolist()
-    for ax, curves in zip(axes, bound[:, order].transpose(1, 2).tolist(), strict=False):
+    for item, ax in enumerate(axes):
+        curves = bound[item, order].T.tolist()
         for scale, y in zip(rho.tolist(), curves, strict=True):
             least = [y.index(min(y))]
             ax.plot(x, y, "*-", markersize=13, markevery=least, label=f"rho = {scale:.3g}")
+        if sweep.matched_bound is not None:
+            place = sweep.matched_gamma[item].item(), sweep.matched_bound[item].item()
+            ax.plot(*place, "Dk", label=f"matched: rho = {sweep.matched_rho[item].item():.3g}")
         _log_axes(ax, x, [value for y in curves for value in y if math.isfinite(value)])
         ax.set(xlabel="gamma", ylabel="wild bound on the MSE")
         ax.legend(fontsize=8, frameon=False)

@@ -5,6 +5,7 @@ from types import ModuleType
 
 from wildtorch import results
 from wildtorch.models.built_in import Blind
+from wildtorch.risk.certify import Certificate
 from wildtorch.risk.problem import Options
 from wildtorch.risk.validation import FixedNoise
 
@@ -19,6 +20,7 @@ _MOVED: dict[str, list[type]] = {
     "risk.risk": [results.Risk],
     "selection.result": [results.Selection],
     "selection.selection": [results.Selection],
+    "wild.certify": [Certificate],
 }
 # `Comparison`, `Evaluation` and `Sweep` are still found in their old modules, which import them.
 

@@ -1,4 +1,4 @@
-"""What the public calls return, apart from the paper's own results in `wildtorch.wild`."""
+"""What the public calls return, apart from the paper's own `Refit` and `Certificate`."""
 
 from dataclasses import dataclass
 from statistics import fmean
@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Row = dict[str, Any]  # the figures of one image and model, as plain values
+NOT_STORED: Any = None  # what a later field is in the pickles of earlier releases
 _AVERAGED = ("psnr", "mse", "bound", "true_psnr", "true_mse")
 
 
@@ -77,9 +78,11 @@ class Risk:
     noise_var
         The mean square of the noise.
     rho
-        With ``rho=`` given, that wild noise scale, at which the refits of `bound` ran. Otherwise
-        no refit ran, and this only restates the bound as a factor on the optimism,
+        With ``rho=`` or ``criterion="bound"``, the wild noise scale at which the refit of `bound`
+        ran. Otherwise no refit ran, and this only restates the bound as a factor on the optimism,
         ``1 + (bound - mse) / (2 optimism)``.
+    optimism
+        The estimated ``<noise, denoised - clean>``: how far the output follows the noise.
     denoised
         The output, like the input.
     confidence
@@ -117,6 +120,7 @@ class Risk:
     error_map: Tensor
     item_warnings: Notices
     drift: Drift | None = None
+    optimism: Tensor = NOT_STORED
 
     @property
     def warnings(self) -> list[Notice]:
@@ -203,6 +207,9 @@ class Sweep:
         (G,) and (R,): the values that were given.
     noise_var
         (B,): the noise energy that the bound subtracts. It does not move the choice.
+    matched_gamma, matched_rho, matched_bound
+        (B,): the choice at the given scale that is nearest to 1; the scale at which its refit's
+        radius matches the estimated error; and the wild bound there, as under ``rho="auto"``.
     item_warnings
         As in `Risk`; `warnings` lists them all.
 
@@ -224,6 +231,9 @@ class Sweep:
     rho: Tensor
     noise_var: Tensor
     item_warnings: Notices
+    matched_gamma: Tensor = NOT_STORED
+    matched_rho: Tensor = NOT_STORED
+    matched_bound: Tensor = NOT_STORED
 
     @property
     def warnings(self) -> list[Notice]:
@@ -231,10 +241,10 @@ class Sweep:
         return flattened(self.item_warnings)
 
     def plot(self) -> "Figure":
-        """Draw the bound against gamma, one curve for each rho, with its choice marked."""
+        """Draw the bound against gamma, for each rho; mark its choice, and the matched bound."""
         from wildtorch.plots import bounds_figure
 
-        return bounds_figure(self.gammas, self.rho, self.bound)
+        return bounds_figure(self)
 
     def __repr__(self) -> str:
         return summary(self, "rho", "gamma", "bound", "warnings")

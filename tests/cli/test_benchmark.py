@@ -77,3 +77,9 @@ def test_the_truth_of_an_instrument_leaves_out_its_bias():
     pair = Pair.simulated(x, "mri", 0.1, seed())
     assert mse(pair.y, x) == pytest.approx(2 * 0.1**2, rel=0.05)
     assert pair.error(pair.y) == pytest.approx((2 - math.pi / 2) * 0.1**2, rel=0.05)
+
+
+def test_the_wild_bound_can_be_benchmarked(run):
+    line = f"benchmark clean.png {QUICK} --model tests.helpers:blur --json"
+    for plain, wild in zip(run(line).rows, run(f"{line} --criterion bound").rows, strict=True):
+        assert wild["bound"] > max(plain["bound"], wild["true_mse"])

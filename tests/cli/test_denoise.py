@@ -229,3 +229,13 @@ def test_the_blind_model_needs_no_gamma(run):
     errors = [np.square(pixels(name) - pixels("clean.png")).mean() for name in ("out.png", "a.png")]
     assert row["gamma"] is None
     assert errors[0] < errors[1]
+
+
+def test_the_wild_bound_at_the_matched_rho(run):
+    line = "denoise a.png --model tv --force -o out.png --criterion bound"
+    (row,), (named,) = run(f"{line} --json").rows, run(f"{line} --rho auto --json").rows
+    assert row == named
+    assert (row["confidence"], row["rho"] > 1) == (0.95, True)
+    assert row["bound"] > np.square(pixels("out.png") - pixels("clean.png")).mean()
+    assert "95% wild bound" in run(line).out
+    assert run("denoise a.png -o blind.png --model blind --rho auto --json").rows[0]["rho"] >= 1

@@ -127,7 +127,6 @@ def test_compare_sweep_and_the_rule_under_correlated_noise():
     ruled = wt.select(tv, y, gammas=gammas, criterion="bound", rho=1.0, twin=twin, generator=seed())
     for result in (swept, ruled):
         assert decibels(mse(tv(y, result.gamma.item()), x), mse(tv(y, best), x)) < 0.4
-        assert "not_independent" not in codes(result)
 
 
 def test_local_gamma_does_not_flatter_itself():

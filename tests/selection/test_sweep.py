@@ -54,7 +54,8 @@ def test_gammas_scales_and_draws_share_calls():
         return tensor_mix(y, gamma)
 
     swept(model, noisy(32, count=2)[0], batched_gamma=True, chunk_size=64)
-    assert sizes == [1, 2 * 4, 2 * 4 * 2 * 4]  # a check that items stay apart, fits and refits
+    assert sizes[:3] == [1, 2 * 4, 2 * 4 * 2 * 4]  # a check that items stay apart, fits and refits
+    assert sizes[3:] == [2, 2 * 4, 2 * 7 * 4, 2 * 4]  # the winners: fit, probe, ladder and match
 
 
 def test_select_by_the_bound_makes_the_same_choice():
@@ -90,11 +91,15 @@ def test_masked_pixels_do_not_count():
     assert_close(found.bound, swept(mix, y, pilot=x, **told).bound, rtol=0.1, atol=0)
 
 
-def test_correlated_noise_is_warned_of():
-    y = wt.simulate.correlated(picture(96), 0.1)
-    assert "not_independent" in codes(swept(mix, y))
-    assert "not_independent" in codes(wt.select(mix, y, gammas=GAMMAS, criterion="bound"))
-    assert "not_independent" not in codes(swept(mix, noisy(96)[0]))
+def test_the_signs_keep_the_correlation_of_the_noise():
+    x = picture(160)
+    y = wt.simulate.correlated(x, 0.1, width=1.5, generator=seed())
+    gammas = [0.02 * 1.3**k for k in range(12)]
+    kept, whitened = (
+        regret(tv, y, x, swept(tv, y, gammas=gammas, rho=1, draws=1, **told).gamma)
+        for told in ({}, {"pilot": wt.load_model("blind")(y)})
+    )
+    assert kept < 0.3 < whitened
 
 
 def test_a_gamma_that_gives_nan_is_left_out():

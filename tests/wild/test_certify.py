@@ -91,3 +91,13 @@ def test_vacuous_bounds_say_so():
     loud = wt.certify(lambda u: u * (torch.arange(500) < 10), y)
     assert loud.strict_bound.isinf().all()
     assert "not scale-free" in " ".join(loud.warnings)
+
+
+@pytest.mark.parametrize("problem", [subspace, sparse, matrix])
+def test_the_theorem_at_the_estimated_radius_covers_and_is_tighter(problem):
+    project, truth = problem()
+    y = truth + 0.1 * torch.randn(30, *truth.shape)
+    found = wt.certify(project, y, sigma=0.1, generator=seed())
+    assert (found.estimated_bound >= mse(project(y), truth)).all()
+    assert found.estimated_bound.median() < 0.8 * found.bound.median()
+    assert "estimated_radius" in found.plugged_in

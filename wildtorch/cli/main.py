@@ -34,6 +34,10 @@ def _positive(text: str) -> float:
     return float(text)
 
 
+def _rho(text: str) -> float | str:
+    return text if text == "auto" else _positive(text)
+
+
 def _probability(text: str) -> float:
     if not 0 < float(text) < 1:
         raise argparse.ArgumentTypeError(f"must lie strictly between 0 and 1, not {text}")
@@ -64,6 +68,21 @@ def _parser() -> argparse.ArgumentParser:
     measured = argparse.ArgumentParser(add_help=False, parents=[assessing])
     add = measured.add_argument
     add("--peak", type=_positive, help="the value of white for the PSNR, in the file's units")
+
+    choosing = argparse.ArgumentParser(add_help=False)
+    add = choosing.add_argument
+    add(
+        "--criterion",
+        choices=("estimate", "bound"),
+        default="estimate",
+        help="choose gamma by the estimated MSE (the default), or by the wild bound",
+    )
+    add(
+        "--rho",
+        type=_rho,
+        help="report the wild bound at this noise scale; auto, the default of --criterion bound, "
+        "matches the scale to the estimated error",
+    )
 
     ranking = argparse.ArgumentParser(add_help=False)
     add = ranking.add_argument
@@ -96,7 +115,7 @@ def _parser() -> argparse.ArgumentParser:
     )
 
     add = commands.add_parser(
-        "denoise", parents=[files], help="denoise at the best strength"
+        "denoise", parents=[files, choosing], help="denoise at the best strength"
     ).add_argument
     add(
         "-o",
@@ -114,13 +133,6 @@ def _parser() -> argparse.ArgumentParser:
     add("--float", dest="as_float", action="store_true", help="write float32, without rounding")
     add("--per-page", action="store_true", help="choose gamma for each page, not for each channel")
     add("--local", action="store_true", help="let gamma vary over the image")
-    add(
-        "--criterion",
-        choices=("estimate", "bound"),
-        default="estimate",
-        help="choose gamma by the estimated MSE (the default), or by the paper's wild bound",
-    )
-    add("--rho", type=_positive, help="the wild noise scale of the paper's bound (default: 1.15)")
 
     add = commands.add_parser(
         "evaluate", parents=[files, ranking], help="rank models on noisy images"
@@ -138,7 +150,9 @@ def _parser() -> argparse.ArgumentParser:
     add("--twin", type=Path, required=True, metavar="PATH", help=_TWIN_HELP)
 
     add = commands.add_parser(
-        "benchmark", parents=[assessing], help="see how far to trust the estimate of a model"
+        "benchmark",
+        parents=[assessing, choosing],
+        help="see how far to trust the estimate of a model",
     ).add_argument
     add("pictures", nargs="*", type=Path, metavar="CLEAN", help="pictures (default: three samples)")
     add("--model", metavar="SPEC", help=f"{_MODEL_HELP} (default: pretrained)", action="append")

@@ -62,9 +62,15 @@ def _say_warnings(rows: Sequence[Row]) -> None:
         say(f"warning: {', '.join(list(names)[:3])}{more}: {note}")
 
 
+def _bound_heading(config: Config) -> str:
+    if config.fixed_rho:
+        return f"bound at rho {config.fixed_rho:g}"
+    return f"{config.confidence:.0%} {'wild ' * config.tuning().uses_wild_bound}bound"
+
+
 def show_denoised(rows: list[Row], config: Config) -> None:
     """Print a line for each page, and for each of its parts."""
-    bound = f"bound at rho {config.rho:g}" if config.rho else f"{config.confidence:.0%} bound"
+    bound = _bound_heading(config)
     header = ["file", "gamma", "noise", "MSE", bound, "PSNR (dB)", "peak"]
     extra = _WITH_FRAMES if config.twin or config.frames else {}
     lines, keys = [], ("gamma", "sigma", "mse", "bound")

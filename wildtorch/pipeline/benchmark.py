@@ -18,6 +18,7 @@ from wildtorch.pipeline.rows import psnr_of, save_csv
 from wildtorch.plots import Traced, report_figure, trials_figure
 from wildtorch.precision import measuring
 from wildtorch.results import Row
+from wildtorch.risk.estimate import estimate
 from wildtorch.selection.compare import naming
 from wildtorch.selection.select import select
 from wildtorch.tensors import LEAST_SIDE
@@ -94,11 +95,12 @@ class BenchmarkJob:
 
     def _page(self, clean: Tensor, name: str, panels: dict[str, list[Traced]] | None) -> list[Row]:
         rows, config, drawn = [], self._config, sorted(self._levels)[(len(self._levels) - 1) // 2]
+        options = {name: getattr(config, name) for name in ("confidence", "criterion", "rho")}
         for noise, level, pair in self._pairs(clean.to(config.device), name):
             for denoiser in self._denoisers:
                 model = denoiser.model(clean.shape[1])
                 with naming(denoiser.name):
-                    found = trial(model, pair, seeded(config.seed), config.confidence)
+                    found = trial(model, pair, seeded(config.seed), **options)
                     row = {"model": denoiser.name, "noise": noise, "level": level} | _figures(found)
                     if panels is not None and level == drawn:
                         gamma = found.oracle_gamma
@@ -151,6 +153,7 @@ def demo(path: Path, config: Config) -> dict[str, tuple[float, float]]:
     chosen = select(net, y, generator=generator)
 
     gamma, risk = chosen.gamma.item(), chosen.risk
+    wild = estimate(lambda u: net(u, gamma), y, rho="auto", generator=generator)
     gammas = [gamma * 1.05**k for k in (-9, -7, -5, -3, -2, -1, 0, 1, 2, 3, 5, 7, 9)]
     truth = [(net(y, g) - clean).square().mean().item() for g in gammas]
     true, least = truth[gammas.index(gamma)], min(truth)
@@ -160,6 +163,7 @@ def demo(path: Path, config: Config) -> dict[str, tuple[float, float]]:
     return {
         "estimate": (gamma, risk.mse.item()),
         "95% bound": (gamma, risk.bound.item()),
+        f"95% wild bound, rho {wild.rho.item():.2f}": (gamma, wild.bound.item()),
         "truth": (gamma, true),
         "oracle's choice": (gammas[truth.index(least)], least),
     }

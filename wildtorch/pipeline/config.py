@@ -8,6 +8,7 @@ import torch
 
 from wildtorch.checks import check_confidence, check_positive
 from wildtorch.io.axes import check_letters
+from wildtorch.risk.wild_bound import Rho
 from wildtorch.selection.select import Tuning
 
 
@@ -47,14 +48,14 @@ class Config:
     clean: Path | None = None
 
     criterion: str = "estimate"
-    rho: float | None = None
+    rho: Rho | None = None
     local: bool = False
     per_page: bool = False
     as_float: bool = False
 
     def __post_init__(self) -> None:
         check_confidence(self.confidence)
-        for name in ("peak", "sigma", "rho"):
+        for name in ("peak", "sigma"):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, check_positive(value, name)[0])
         if self.axes is not None:
@@ -64,7 +65,12 @@ class Config:
                 raise ValueError(f"axes {error}") from None
         if len(given := [name for name in ("twin", "frames", "sigma") if getattr(self, name)]) > 1:
             raise ValueError(f"{given[0]}= does not combine with {given[1]}=")
-        self.tuning()
+        object.__setattr__(self, "rho", self.tuning().rho)
+
+    @property
+    def fixed_rho(self) -> float | None:
+        """Return the wild noise scale if it is a number, for which a bound has no confidence."""
+        return None if self.rho == "auto" else self.rho
 
     def tuning(self, gamma: float | None = None) -> Tuning:
         """Return how to choose gamma, unless a stack has settled it."""

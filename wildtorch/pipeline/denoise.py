@@ -40,6 +40,7 @@ from wildtorch.pipeline.rows import add_warnings, for_json, label, part_figures,
 from wildtorch.pipeline.stacks import Plan, plans
 from wildtorch.pipeline.storing import store
 from wildtorch.results import Row
+from wildtorch.risk.wild_bound import Rho
 
 PathLike = str | os.PathLike[str]
 
@@ -229,7 +230,7 @@ def denoise_file(
     twin: PathLike | None = None,
     frames: bool = False,
     criterion: Literal["estimate", "bound"] = "estimate",
-    rho: float | None = None,
+    rho: Rho | None = None,
     local: bool = False,
     per_page: bool = False,
     confidence: float = 0.95,

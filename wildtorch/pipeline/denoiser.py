@@ -22,7 +22,7 @@ from wildtorch.preprocess.channels import Part, Policy
 from wildtorch.results import Risk, Selection
 from wildtorch.risk.problem import Options, Repeats
 from wildtorch.risk.report import fall_back_to_input
-from wildtorch.selection.evaluate import tune_or_estimate
+from wildtorch.selection.evaluate import seeded_for_all, tune_or_estimate
 from wildtorch.selection.select import Tuning
 
 Scaling = Callable[[np.ndarray, np.ndarray | None], Units]  # from the values and those that count
@@ -146,7 +146,7 @@ class PartResult:
 
 def risk_of_input(scaled: ScaledPart) -> Risk:
     """Estimate the risk of doing nothing."""
-    return tune_or_estimate(lambda y: y, scaled.y, scaled.options, Tuning(), 0)[0]
+    return tune_or_estimate(lambda y: y, seeded_for_all(scaled.y, scaled.options, 0), Tuning())[0]
 
 
 class Denoiser:
@@ -200,12 +200,14 @@ class Denoiser:
         model, seed = self.model(scaled.part.channels), self.config.seed
         alone = replace(scaled.options, repeats=None)
         said, selection = tune_or_estimate(
-            model, scaled.y, alone, replace(tuning, local=False), seed
+            model, seeded_for_all(scaled.y, alone, seed), replace(tuning, local=False)
         )
         if selection is None or tuning.candidates:
             return SingleFrame(said, None, risk.mse.item())
         its_choice = Tuning([selection.gamma.item()])
-        checked, _ = tune_or_estimate(model, scaled.y, scaled.options, its_choice, seed)
+        checked, _ = tune_or_estimate(
+            model, seeded_for_all(scaled.y, scaled.options, seed), its_choice
+        )
         return SingleFrame(said, selection, checked.mse.item())
 
     def __call__(
@@ -222,7 +224,7 @@ class Denoiser:
             self.config.tuning(shared.gamma if shared else None),
         )
         risk, selection = tune_or_estimate(
-            model, scaled.y, scaled.options, tuning, self.config.seed
+            model, seeded_for_all(scaled.y, scaled.options, self.config.seed), tuning
         )
         notices = shared.notices if shared else ()
         notices += (Finding.EXTREME_PIXELS.notice(),) * scaled.pixels.found.extreme

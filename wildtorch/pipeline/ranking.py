@@ -31,7 +31,7 @@ from wildtorch.selection.compare import naming, output_scorer
 # Given a file, its name within its folder, a page and its further frames, it assesses each part.
 Contender = Callable[[Opened, Path, Page, FurtherFrames | None], Iterator[PartResult]]
 
-_ADDED_COLUMNS = ("warning_codes", "layout", "counted", "channels", *TWIN_FIELDS)
+_ADDED_COLUMNS = ("warning_codes", "layout", "counted", "channels", *TWIN_FIELDS, "optimism")
 
 
 def means_by_model(rows: list[Row]) -> dict[str, dict[str, float]]:

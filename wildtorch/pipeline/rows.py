@@ -79,6 +79,8 @@ def part_figures(result: PartResult, info: PageInfo, clean: np.ndarray | None = 
         "mse": risk.mse.item() * scale**2,
         "bound": risk.bound.item() * scale**2,
         **truth,
+        "optimism": risk.optimism.item() * scale**2,
+        "rho": risk.rho.item(),
         "sigma": math.sqrt(risk.noise_var.item()) * abs(scale),
         "scale": scale,
         "offset": slope * scaled.units.offset + intercept,
@@ -110,13 +112,13 @@ def row_of(parts: list[Row], info: PageInfo, model: str, config: Config) -> Row:
     row = {"gamma": main["gamma"], "mse": mean("mse"), "bound": mean("bound"), "psnr": psnr("mse")}
     if "true_mse" in main:
         row |= {"true_mse": mean("true_mse"), "true_psnr": psnr("true_mse")}
-    own = ("peak", "count", "notices", "part")
+    own = ("peak", "count", "optimism", "rho", "notices", "part")
     row |= {
         "warnings": [],
         "warning_codes": [],
         "model": model,
         "sigma": math.sqrt(mean("sigma", 2)),
-        "confidence": None if config.rho else config.confidence,
+        "confidence": None if config.fixed_rho else config.confidence,
         "peak": peak,
         "scale": main["scale"],
         "offset": main["offset"],
@@ -124,6 +126,9 @@ def row_of(parts: list[Row], info: PageInfo, model: str, config: Config) -> Row:
         "counted": count / (info.shape[0] * info.shape[1] * len(info.bands)),
         "channels": [{k: v for k, v in part.items() if k not in own} for part in parts],
     }
+    row["optimism"] = mean("optimism")
+    if config.tuning().uses_wild_bound:
+        row["rho"] = main["rho"]
     if config.twin or config.frames:
         row |= {key: main.get(key) for key in TWIN_FIELDS if key != "twin"}
         row |= {key: mean(key) for key in _AVERAGED if key in main}

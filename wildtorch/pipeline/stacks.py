@@ -15,6 +15,7 @@ from wildtorch.pipeline.denoiser import Denoiser, ModelError, SharedGamma
 from wildtorch.pipeline.parts import Pages
 from wildtorch.preprocess.anomalies import Anomalies
 from wildtorch.preprocess.channels import Layout, Part
+from wildtorch.risk.choice import Prepared
 from wildtorch.risk.problem import Repeats
 from wildtorch.selection.select import tuner_for
 from wildtorch.tiling import systematic_sample
@@ -96,7 +97,9 @@ class _Stack:
                 copies=any(own.copies for own in found),
             ),
         )
-        with tuner_for(self.denoiser.model(part.channels), torch.cat(windows), options) as tuner:
+        with tuner_for(
+            self.denoiser.model(part.channels), Prepared(torch.cat(windows), options)
+        ) as tuner:
             curve = tuner.tune(replace(config.tuning(), pooled=True))[1][0]
         return SharedGamma(units, named(curve.best)["gamma"], curve.notices())
 

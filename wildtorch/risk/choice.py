@@ -13,6 +13,8 @@ from torch import Tensor
 
 from wildtorch import constants
 from wildtorch.blackbox.box import BlackBox
+from wildtorch.blackbox.call import Model
+from wildtorch.blackbox.physics import physics_of
 from wildtorch.checks import check_like, check_sigma
 from wildtorch.noise.description import Noise
 from wildtorch.noise.frames import MeanNoise, TwinNoise, frame_noise
@@ -22,10 +24,10 @@ from wildtorch.preprocess.anomalies import union
 from wildtorch.risk.estimator import Estimate, Estimator, Pointwise
 from wildtorch.risk.paired import AveragedFrames, PairedFrames
 from wildtorch.risk.probe import Probe, default_draws
-from wildtorch.risk.problem import Problem, Repeats
-from wildtorch.risk.sampling import sampled_if_large
+from wildtorch.risk.problem import Options, Problem, Repeats, prepare
+from wildtorch.risk.sampling import OnTiles, is_worth_sampling
 from wildtorch.risk.sure import Sure, SureWithPilot
-from wildtorch.risk.wild_bound import WildBound, WithWildBound
+from wildtorch.risk.wild_bound import Rho, WildBound, WithWildBound
 from wildtorch.transfer import take
 from wildtorch.wild.signs import draw_key
 
@@ -51,7 +53,7 @@ def _from_frames(problem: Problem, repeats: Repeats, probe: Probe) -> Pointwise:
     return estimator_of(replace(probe, draws=draws), noise)
 
 
-def _from_one_frame(problem: Problem, probe: Probe, control_variate: bool) -> Pointwise:
+def _from_one_frame(problem: Problem, probe: Probe) -> Pointwise:
     options, data, anomalies = problem.options, problem.data, problem.anomalies
     sigma = None if options.sigma is None else check_sigma(options.sigma, data)
     pilot = None if options.pilot is None else check_like(options.pilot, data, "pilot")
@@ -68,7 +70,7 @@ def _from_one_frame(problem: Problem, probe: Probe, control_variate: bool) -> Po
         )
         keys = probe.keys if len(probe.keys) == 1 else take(probe.keys, items)
         estimator = estimator_of(replace(probe, y=part, items=items, keys=keys, hidden=None), noise)
-        return estimator.with_control_variate() if control_variate else estimator
+        return estimator.with_control_variate()
 
     if anomalies.ignored is None and not anomalies.layouts:
         return of_extract(lambda x: x, probe.items)
@@ -76,20 +78,35 @@ def _from_one_frame(problem: Problem, probe: Probe, control_variate: bool) -> Po
     return estimator_of(probe, noise)
 
 
-def pointwise_estimator(
-    problem: Problem, *, keys: Tensor | None = None, control_variate: bool = True
-) -> Pointwise:
-    """Estimate the noise, and fix the signs by `keys` or else by the options' generator.
-
-    A caller that does not use the map of the noise energy needs no `control_variate`.
-    """
+def pointwise_estimator(problem: Problem, *, keys: Tensor | None = None) -> Pointwise:
+    """Estimate the noise, and fix the signs by `keys` or else by the options' generator."""
     options, y = problem.options, problem.y
     keys = draw_key(options.generator, y.device) if keys is None else keys
     draws = options.draws or default_draws(y)
     probe = Probe(y, range(len(y)), keys, draws, options.step, problem.hidden)
     if problem.repeats is not None:
         return _from_frames(problem, problem.repeats, probe)
-    return _from_one_frame(problem, probe, control_variate)
+    return _from_one_frame(problem, probe)
+
+
+class Prepared:
+    """Data and their noise estimate, made once for all the models that are judged on them."""
+
+    def __init__(self, y: Tensor, options: Options) -> None:
+        self.y, self.options = y, options
+        self._made: dict[int, tuple[Problem, Pointwise]] = {}  # by the operator
+
+    def for_model(self, model: Model, *, hide_extreme: bool) -> tuple[Problem, Pointwise]:
+        """Return the problem and its estimator; see `prepare`."""
+        operator = physics_of(model, self.options.physics)
+        if id(operator) not in self._made:
+            problem = prepare(self.y, self.options, operator, hide_extreme=hide_extreme)
+            self._made[id(operator)] = problem, pointwise_estimator(problem)
+            return self._made[id(operator)]
+        problem, estimator = self._made[id(operator)]
+        problem = problem.hiding(extreme=hide_extreme)
+        probe = replace(estimator.probe, y=problem.y, hidden=problem.hidden)
+        return problem, estimator_of(probe, estimator.noise)
 
 
 def wild_bound(
@@ -100,12 +117,15 @@ def wild_bound(
     The last is for data that are no images. No single gamma makes a good pilot under uneven noise:
     it leaves detail in the residual where the noise is weak, and noise in the pilot where strong.
     """
-    if (pilot := problem.options.pilot) is not None:
-        return WildBound(reference, problem.y - pilot.detach().to(problem.y), rho, checked=False)
-    if (residual := reference.residual(pictorial=problem.operator is None)) is None:
+    pilot = problem.options.pilot
+    if pilot is not None:
+        residual = problem.y - pilot.detach().to(problem.y)
+    elif (own := reference.residual(pictorial=problem.operator is None)) is not None:
+        residual = own
+    else:
         estimate = best()
         reference, residual = estimate.estimator, problem.y - estimate.measurement.fit
-    return WildBound(reference, residual, rho, checked=True)
+    return WildBound(reference, reference.noise.where_counted(residual), rho, pilot is None)
 
 
 def search_estimator(
@@ -115,19 +135,26 @@ def search_estimator(
     search: Callable[[Estimator], Estimate],
     *,
     by_bound: bool,
-    rho: float | None,
+    rho: Rho | None,
     few_candidates: bool,
 ) -> Estimator:
-    """Choose what ranks the settings; with `rho` the winner gets the wild bound at that scale."""
+    """Choose what ranks the settings, on tiles if that pays, and what bounds the winner."""
+    confidence = problem.options.confidence
+    scale = constants.SEARCH_RHO if rho is None or rho == "auto" else rho
+    on_tiles = is_worth_sampling(problem.y, box, few_candidates=few_candidates)
 
     def by_estimate() -> Estimator:
-        return sampled_if_large(pointwise, box, few_candidates=few_candidates)
+        return OnTiles(pointwise, pointwise, lambda sample: sample.score) if on_tiles else pointwise
+
+    def of_the_winner(found: Estimate) -> WildBound:
+        return wild_bound(problem, found.estimator, scale, lambda: found)
 
     if by_bound:
-        wild = wild_bound(problem, pointwise, rho or constants.RHO, lambda: search(by_estimate()))
-        return wild if rho is None else WithWildBound(wild, lambda _: wild)
+        wild = wild_bound(problem, pointwise, scale, lambda: search(by_estimate()))
+        ranking = (
+            OnTiles(wild, pointwise, lambda sample: wild.on(sample).score) if on_tiles else wild
+        )
+        return WithWildBound(ranking, lambda _: wild, rho or "auto", confidence, True)
     if rho is None:
         return by_estimate()
-    return WithWildBound(
-        by_estimate(), lambda found: wild_bound(problem, found.estimator, rho, lambda: found)
-    )
+    return WithWildBound(by_estimate(), of_the_winner, rho, confidence, False)

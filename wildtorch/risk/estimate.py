@@ -8,15 +8,15 @@ from torch import Tensor
 from wildtorch import constants
 from wildtorch.blackbox.box import NOT_FINITE, black_box
 from wildtorch.blackbox.call import Model
-from wildtorch.blackbox.physics import physics_of
 from wildtorch.checks import Sigma, finite
 from wildtorch.precision import measuring
 from wildtorch.results import Risk
-from wildtorch.risk.choice import pointwise_estimator
+from wildtorch.risk.choice import Prepared, wild_bound
 from wildtorch.risk.estimator import Estimate, Pointwise
 from wildtorch.risk.probe import Measurement
-from wildtorch.risk.problem import Options, prepare
+from wildtorch.risk.problem import Options
 from wildtorch.risk.report import report
+from wildtorch.risk.wild_bound import Rho, check_rho
 
 
 def measure_model(model: Model, y: Tensor, estimator: Pointwise, options: Options) -> Measurement:
@@ -40,10 +40,16 @@ def estimate_model(model: Model, y: Tensor, estimator: Pointwise, options: Optio
 
 
 @measuring
-def estimate_with(model: Model, y: Tensor, options: Options) -> Risk:
+def estimate_with(model: Model, prepared: Prepared, rho: Rho | None = None) -> Risk:
     """Do as `estimate` does."""
-    problem = prepare(y, options, physics_of(model, options.physics))
-    return report(estimate_model(model, y, pointwise_estimator(problem), options), problem).risk
+    y, options = prepared.y, prepared.options
+    problem, estimator = prepared.for_model(model, hide_extreme=False)
+    found = estimate_model(model, y, estimator, options)
+    if rho is not None:
+        wild = wild_bound(problem, found.estimator, constants.SEARCH_RHO, lambda: found)
+        with black_box(model, y, physics=options.physics, chunk_size=options.chunk_size) as box:
+            found = wild.bounding(box, found, [None] * len(y), rho, options.confidence)
+    return report(found, problem).risk
 
 
 def estimate(
@@ -62,6 +68,7 @@ def estimate(
     chunk_size: int | None = None,
     mask: Tensor | None = None,
     twin: Tensor | None = None,
+    rho: Rho | None = None,
 ) -> Risk:
     """Estimate and bound the error of ``model(y)``, with no clean reference.
 
@@ -104,6 +111,9 @@ def estimate(
     twin
         A second frame of the same scene, like `y`, with noise of its own. It replaces the estimate
         of the noise, and the model runs once. Images are aligned first; see `Risk.drift`.
+    rho
+        Report the wild bound as `Risk.bound`. ``"auto"`` takes the wild noise scale at which the
+        refit's radius matches the estimated error; a number fixes the scale, with no guarantee.
 
     Returns
     -------
@@ -115,13 +125,13 @@ def estimate(
     ``mse = |y - f|^2 - |w|^2 + 2 mean(v e (model(y + h e) - f) / h)``, for random signs ``e`` and a
     small step ``h``. The variance map ``v`` and the noise energy ``|w|^2`` are estimated from `y`.
     Under correlated noise it leans towards the plug-in risk, the distance from the pilot plus the
-    pilot's own error. The bound adds standard errors; it is not the wild bound, for which see
-    `sweep`.
+    pilot's own error. The bound adds standard errors; it is the wild bound only with `rho`.
 
     References
     ----------
     Ramani, Blu and Unser, "Monte-Carlo SURE: a black-box optimization of regularization parameters
     for general denoising algorithms", IEEE Transactions on Image Processing 17(9), 2008.
+    Wainwright, "Wild refitting for black box prediction", arXiv:2506.21460.
 
     Examples
     --------
@@ -144,4 +154,4 @@ def estimate(
         mask=mask,
         twin=twin,
     )
-    return estimate_with(model, y, options)
+    return estimate_with(model, Prepared(y, options), None if rho is None else check_rho(rho))

@@ -40,8 +40,9 @@ class Estimate:
     estimator: "Pointwise"
     measurement: Measurement
     findings: Findings = field(default_factory=dict)  # besides those of the estimator
-    score: Tensor | None = None  # (B,): what the search minimised, if that is not the MSE
-    wild_bound: tuple[Tensor, float] | None = None  # (B,) and its rho, as the bound to report
+    score: Tensor | None = None  # (B,): the MSE of the winner, if `measurement` is not its own
+    wild_bound: tuple[Tensor, Tensor] | None = None  # the bound to report and its rho, each (B,)
+    scored_by_bound: bool = False  # the search's scores are wild bounds, and no estimates
     allowance: Tensor | None = None  # (B,): a share of the MSE that widens the bound
     gamma_map: Tensor | None = None  # where gamma varies over the image
 
@@ -159,8 +160,8 @@ class Pointwise(ABC):
         """Estimate the MSE and its standard error."""
 
     @abstractmethod
-    def wild_signs(self) -> tuple[int, SignSource]:
-        """Return the number of draws and the signs that suit this noise, for the wild bound."""
+    def wild_signs(self, rows: Sequence[int]) -> tuple[int, SignSource]:
+        """Return the number of draws and the wild bound's signs that suit some rows' noise."""
 
     @abstractmethod
     def residual(self, pictorial: bool) -> Tensor | None:

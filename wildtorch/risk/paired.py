@@ -22,7 +22,7 @@ from wildtorch.risk.probe import Measurement
 from wildtorch.risk.uncertainty import block_se
 from wildtorch.tensors import mean, over_channels, per_item, tiny
 from wildtorch.wild.refit import SignSource
-from wildtorch.wild.signs import block_signs, subkeys
+from wildtorch.wild.signs import block_signs
 
 _SIGNIFICANT = 2.0  # standard errors
 _GOOD = 0.5  # of the noise energy
@@ -54,13 +54,13 @@ class _WithFrames(Pointwise):
         """Return a true draw of the noise."""
         return self.noise.samples[:, : self.probe.y.shape[1]].clone()
 
-    def wild_signs(self) -> tuple[int, SignSource]:
+    def wild_signs(self, rows: Sequence[int]) -> tuple[int, SignSource]:
         """Return signs in large blocks, which keep a draw's correlation, and in opposite pairs.
 
         The draw holds the fit's own noise too, which cancels within a pair.
         """
         y, draws = self.probe.y, self.probe.draws + self.probe.draws % 2
-        keys = subkeys(subkeys(self.probe.keys, 0), torch.arange(draws, device=y.device))
+        keys = self.probe.wild_keys(draws)
 
         def signs(draw: Tensor, _: Tensor) -> Tensor:
             blocks = block_signs(keys.index_select(0, draw // 2), y)

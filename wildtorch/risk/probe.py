@@ -16,6 +16,7 @@ from torch import Tensor
 from wildtorch.preprocess.fill import Fill
 from wildtorch.tensors import over_channels, per_item
 from wildtorch.transfer import picker
+from wildtorch.wild.signs import subkeys
 
 _ENTRIES, _MOST_DRAWS = 8192, 16  # small items get as many draws as make up these entries
 _LONGEST = 0.25  # of the noise's standard deviation: no step is made longer to clear the rounding
@@ -68,6 +69,11 @@ class Probe:
             keys=self.keys if len(self.keys) == 1 else pick(self.keys),
             hidden=None if self.hidden is None else self.hidden.take(rows),
         )
+
+    def wild_keys(self, draws: int) -> Tensor:
+        """Return a key for each draw of the wild bound: those of `refit`'s first item."""
+        first = subkeys(self.keys.narrow(0, 0, 1), 0)
+        return subkeys(first, torch.arange(draws, device=self.y.device))
 
     def step(self, variance: Tensor, spacing: Tensor, clearance: int = 5) -> Tensor:
         """Return the map of ``h``: a whole number of the `spacing`, (B,), of the model's values.

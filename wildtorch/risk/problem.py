@@ -83,6 +83,13 @@ class Problem:
         """List by item what the alignment of further frames has found."""
         return (self.repeats and self.repeats.notices) or ((),) * len(self.y)
 
+    def hiding(self, *, extreme: bool) -> "Problem":
+        """Return the same problem for a model that does or does not see the extreme pixels."""
+        if self.anomalies.extreme is None:
+            return self
+        hidden = self.anomalies.hidden(extreme=extreme)
+        return replace(self, y=self.data if hidden is None else hidden(self.data), hidden=hidden)
+
     def restored(self, fit: Tensor) -> Tensor:
         """Give a fit the user's type, and the pixels that the model did not see."""
         fit = fit.to(self.given.dtype)

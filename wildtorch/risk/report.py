@@ -24,13 +24,14 @@ class Figures(NamedTuple):
     psnr: Tensor
     noise_var: Tensor
     rho: Tensor
+    optimism: Tensor
 
 
 class Report(NamedTuple):
     """A risk, and what else the same host sync told of each item."""
 
     risk: Risk
-    scores: list[float]  # the MSE before its floor, or what else was minimised; over all entries
+    scores: list[float]  # the winner's MSE before its floor, over all entries
     shares: list[float]  # of the entries that count
     worse: list[bool]  # than the input
 
@@ -40,16 +41,17 @@ def figures(estimate: Estimate, found: Assessment, options: Options) -> Figures:
     noise, share = estimate.estimator.noise, estimate.estimator.noise.share
     margin = quantile(options.confidence) * found.standard_error
     least_optimism = (1e-4 * noise.mean_square).clamp(min=tiny(margin))
-    rho = 1 + margin / (2 * mean(estimate.measurement.optimism).maximum(least_optimism))
+    optimism = mean(estimate.measurement.optimism)
+    rho = 1 + margin / (2 * optimism.maximum(least_optimism))
     bound = found.mse + margin
     if estimate.allowance is not None:
         bound = bound + estimate.allowance * found.mse
     if estimate.wild_bound is not None:
-        wild, scale = estimate.wild_bound
-        bound, rho = wild.maximum(found.mse), rho.new_full(rho.shape, scale)
+        wild, rho = estimate.wild_bound
+        bound = wild.maximum(found.mse)
     mse = found.mse / share
     psnr = 20 * math.log10(options.peak) - 10 * mse.clamp(min=tiny(mse)).log10()
-    return Figures(mse, bound / share, psnr, noise.mean_square / share, rho)
+    return Figures(mse, bound / share, psnr, noise.mean_square / share, rho, optimism / share)
 
 
 def report(estimate: Estimate, problem: Problem) -> Report:
@@ -102,6 +104,7 @@ def fall_back_to_input(risk: Risk, worse: Sequence[bool], of_input: Callable[[],
         bound=either((scale * idle.bound).maximum(risk.noise_var), risk.bound),
         psnr=either(risk.psnr + gain, risk.psnr),
         rho=either(idle.rho, risk.rho),
+        optimism=either(idle.optimism, risk.optimism),
         denoised=either(idle.denoised, risk.denoised),
         error_map=either(idle.error_map * per_item(scale, risk.error_map), risk.error_map),
         item_warnings=tuple(notices),

@@ -1,7 +1,7 @@
 """Search on a stratified sample of tiles, which stands in for a large image."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -18,6 +18,8 @@ from wildtorch.tensors import mean, over_channels, per_item, tiny
 from wildtorch.tiling import systematic_sample
 from wildtorch.transfer import flags, picker
 from wildtorch.wild.signs import subkeys
+
+Scorer = Callable[[BlackBox, list[int], list[Setting]], list[Score]]
 
 _SIDE = 64
 _SCORED_MARGIN, _CHECKED_MARGIN = 4, 16
@@ -40,17 +42,41 @@ def _cut(x: Tensor, places: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class _Sample:
+class Sample:
     """The same number of tiles from each item, as the rows of one estimator."""
 
     estimator: Pointwise
     places: Tensor  # (B, tiles): counted row by row through the image
     weights: Tensor  # (B, tiles): they add up to 1
 
-    def take(self, items: Sequence[int]) -> "_Sample":
-        count, pick = self.places.shape[1], picker(items, self.places.device)
-        rows = [item * count + tile for item in items for tile in range(count)]
-        return _Sample(self.estimator.take(rows), pick(self.places), pick(self.weights))
+    def rows(self, items: Sequence[int]) -> list[int]:
+        """List the rows that hold some items' tiles."""
+        count = self.places.shape[1]
+        return [item * count + tile for item in items for tile in range(count)]
+
+    def take(self, items: Sequence[int]) -> "Sample":
+        """Pick items."""
+        pick = picker(items, self.places.device)
+        return Sample(self.estimator.take(self.rows(items)), pick(self.places), pick(self.weights))
+
+    def cut(self, x: Tensor) -> Tensor:
+        """Take the same tiles from a map of the whole images."""
+        return _cut(x, self.places)
+
+    def score(self, box: BlackBox, items: list[int], settings: list[Setting]) -> list[Score]:
+        """Score one setting for each of some items by its tiles' estimated MSE."""
+        part = self.take(items)
+        _, scores = part.estimator.scored(box, part.repeated(settings), part.average)
+        return list(map(Score, scores))
+
+    def fit(self, box: BlackBox, settings: Sequence[Setting]) -> Tensor:
+        """Run the model on the tiles, with one setting for each item."""
+        return box(self.estimator.probe.y, self.estimator.probe.items, self.repeated(settings))
+
+    def is_local(self, on_tiles: Tensor, fit: Tensor, mse: Tensor, noise: Noise) -> list[bool]:
+        """Tell by item whether the fits of the tiles are those of the whole image."""
+        mismatch = self.average((on_tiles - self.cut(fit)).square(), _CHECKED_MARGIN)
+        return flags(mismatch <= _MISMATCH * mse.maximum(0.05 * noise.mean_square))
 
     def repeated(self, settings: Sequence[Setting]) -> list[Setting]:
         """Give each tile the setting of its item."""
@@ -80,41 +106,28 @@ class _Sample:
         return Measurement(fit, optimism, passed, spacing, sampling_se)
 
 
-def _strata(y: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-    """Return each tile's importance, (B, tiles), and their order by noise level and then detail."""
-    noise = over_channels(F.avg_pool2d(variance, _SIDE)).flatten(1)
-    noise = noise / noise.mean(1, keepdim=True).clamp(min=tiny(y))
-    coarse = over_channels(F.avg_pool2d(y, 4))
-    steps = F.pad(coarse.diff(dim=2).abs(), (0, 0, 0, 1)) + F.pad(coarse.diff(dim=3).abs(), (0, 1))
-    detail = F.avg_pool2d(steps, _SIDE // 4).flatten(1)
-    detail = detail / detail.mean(1, keepdim=True).clamp(min=tiny(y))
-    importance = (0.25 + noise.sqrt()) * (0.5 + detail.sqrt())
-    order = ((noise + 0.05).log2().round() + detail / (1 + detail)).argsort(dim=1, stable=True)
-    return importance.where(noise > 0, 0.02 * importance), order
-
-
-class OnTiles:
-    """An `Estimator` that scores on tiles, and checks on the whole image that this was right.
-
-    Items go back to the `whole` estimator if the model refuses tiles, or is not local.
-    """
+class Strata:
+    """The tiles of each image, with their importance, in order of noise level and then detail."""
 
     def __init__(self, whole: Pointwise) -> None:
         self._whole, y = whole, whole.probe.y
-        self._importance, self._order = _strata(y, whole.noise.variance)
-        self._searched = self._sample(min(max(_tile_count(y) // 50, _SEARCHED[0]), _SEARCHED[1]))
-        self._known: dict[tuple[int, str], Score] = {}
-        self._tiles_work = False
-        self._not_local: set[int] = set()
-        self._confirmed: Measurement | None = None
+        noise = over_channels(F.avg_pool2d(whole.noise.variance, _SIDE)).flatten(1)
+        noise = noise / noise.mean(1, keepdim=True).clamp(min=tiny(y))
+        coarse = over_channels(F.avg_pool2d(y, 4))
+        steps = F.pad(coarse.diff(dim=2).abs(), (0, 0, 0, 1)) + F.pad(
+            coarse.diff(dim=3).abs(), (0, 1)
+        )
+        detail = F.avg_pool2d(steps, _SIDE // 4).flatten(1)
+        detail = detail / detail.mean(1, keepdim=True).clamp(min=tiny(y))
+        importance = (0.25 + noise.sqrt()) * (0.5 + detail.sqrt())
+        order = ((noise + 0.05).log2().round() + detail / (1 + detail)).argsort(dim=1, stable=True)
+        self._importance, self._order = importance.where(noise > 0, 0.02 * importance), order
 
-    @property
-    def noise(self) -> Noise:
-        """Return the noise estimate of the whole images."""
-        return self._whole.noise
-
-    def _sample(self, count: int) -> _Sample:
-        """Sample tiles by their importance, which the weights undo."""
+    def sample(self, count: int | None = None) -> Sample:
+        """Sample tiles by their importance, which the weights undo; by default, for a search."""
+        count = count or min(
+            max(_tile_count(self._whole.probe.y) // 50, _SEARCHED[0]), _SEARCHED[1]
+        )
         probe, order = self._whole.probe, self._order
         places = order.gather(1, systematic_sample(self._importance.gather(1, order), count))
         weights = 1 / self._importance.gather(1, places)
@@ -127,15 +140,32 @@ class OnTiles:
             keys=keys.repeat(len(places)),
             hidden=None,
         )
-        noise = self.noise.mapped(lambda x: _cut(x, places), picker(rows, places.device))
+        noise = self._whole.noise.mapped(lambda x: _cut(x, places), picker(rows, places.device))
         estimator = replace(self._whole, probe=tiles, noise=noise)
-        return _Sample(estimator, places, weights / weights.sum(1, keepdim=True))
+        return Sample(estimator, places, weights / weights.sum(1, keepdim=True))
 
-    def _score_tiles(self, box: BlackBox, items: list[int], settings: list[Setting]) -> list[Score]:
-        part = self._searched.take(items)
-        return list(
-            map(Score, part.estimator.scored(box, part.repeated(settings), part.average)[1])
-        )
+
+class OnTiles:
+    """An `Estimator` that scores on tiles, and checks on the whole image that this was right.
+
+    `on_sample` makes the tiles' scorer. Items go back to the `inner` estimator if the model refuses
+    tiles, or is not local. The winners are measured by the `whole` pointwise estimator.
+    """
+
+    def __init__(
+        self, inner: Estimator, whole: Pointwise, on_sample: Callable[[Sample], Scorer]
+    ) -> None:
+        self._inner, self._whole, self._strata = inner, whole, Strata(whole)
+        self._score_tiles = on_sample(self._strata.sample())
+        self._known: dict[tuple[int, str], Score] = {}
+        self._tiles_work = False
+        self._not_local: set[int] = set()
+        self._confirmed: Measurement | None = None
+
+    @property
+    def noise(self) -> Noise:
+        """Return the noise estimate of the whole images."""
+        return self._whole.noise
 
     def _score_anywhere(
         self, box: BlackBox, items: list[int], settings: list[Setting]
@@ -148,16 +178,16 @@ class OnTiles:
             self._tiles_work = _any_finite(scores)
             if self._tiles_work:
                 return scores
-        scores = self._whole.score(box, items, settings)
+        scores = self._inner.score(box, items, settings)
         if _any_finite(scores):
-            self._not_local = set(range(len(self._order)))
+            self._not_local = set(range(len(self._whole.probe.y)))
         return scores
 
     def score(self, box: BlackBox, items: list[int], settings: list[Setting]) -> list[Score]:
         """Score one setting for each of some items; a search that is redone reuses what holds."""
         keys = list(zip(items, map(repr, settings), strict=True))
         if new := [row for row, key in enumerate(keys) if key not in self._known]:
-            scorer = self._whole.score if self._not_local else self._score_anywhere
+            scorer = self._inner.score if self._not_local else self._score_anywhere
             scores = scorer(box, [items[row] for row in new], [settings[row] for row in new])
             self._known.update(zip((keys[row] for row in new), scores, strict=True))
         return [self._known[key] for key in keys]
@@ -169,16 +199,13 @@ class OnTiles:
         whole = self._whole
         fit = box(whole.probe.y, whole.probe.items, best)
         if _tile_count(fit) >= _LARGE and whole.probes:
-            sample = self._sample(_PROBED)
+            sample = self._strata.sample(_PROBED)
             probed = sample.estimator.measure(box, sample.repeated(best))
             measurement, on_tiles = sample.extended(probed, whole, fit), probed.fit
         else:
-            sample, measurement = self._sample(_CHECKED), whole.measure(box, best, fit=fit)
-            tiles = sample.estimator.probe
-            on_tiles = box(tiles.y, tiles.items, sample.repeated(best))
-        mismatch = sample.average((on_tiles - _cut(fit, sample.places)).square(), _CHECKED_MARGIN)
-        mse = mean(whole.risk_map(measurement)).maximum(0.05 * whole.noise.mean_square)
-        is_local = flags(mismatch <= _MISMATCH * mse)
+            sample, measurement = self._strata.sample(_CHECKED), whole.measure(box, best, fit=fit)
+            on_tiles = sample.fit(box, best)
+        is_local = sample.is_local(on_tiles, fit, mean(whole.risk_map(measurement)), whole.noise)
         self._not_local = {item for item, local in enumerate(is_local) if not local}
         self._known = {key: x for key, x in self._known.items() if key[0] not in self._not_local}
         self._confirmed = None if self._not_local else measurement
@@ -187,7 +214,7 @@ class OnTiles:
     def estimate(self, box: BlackBox, settings: list[Setting]) -> Estimate:
         """Return the measurement that confirmed the search, or else one of the whole images."""
         if self._confirmed is None:
-            return self._whole.estimate(box, settings)
+            return self._inner.estimate(box, settings)
         return Estimate(self._whole, self._confirmed)
 
 
@@ -195,7 +222,6 @@ def _any_finite(scores: list[Score]) -> bool:
     return any(math.isfinite(score.value) for score in scores)
 
 
-def sampled_if_large(whole: Pointwise, box: BlackBox, *, few_candidates: bool) -> Estimator:
-    """Search on tiles where that saves calls of the model."""
-    large = _tile_count(whole.probe.y) >= (_LARGE if few_candidates else _LEAST)
-    return OnTiles(whole) if large and box.physics is None else whole
+def is_worth_sampling(y: Tensor, box: BlackBox, *, few_candidates: bool = False) -> bool:
+    """Tell whether tiles would save calls of the model."""
+    return box.physics is None and _tile_count(y) >= (_LARGE if few_candidates else _LEAST)

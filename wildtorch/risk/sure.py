@@ -29,9 +29,9 @@ from wildtorch.risk.probe import Measurement
 from wildtorch.risk.uncertainty import StandardErrors, monte_carlo_se
 from wildtorch.tensors import between, is_image, mean, per_item, squared_gap, tiny
 from wildtorch.tiling import Tile, systematic_sample
-from wildtorch.transfer import any_true, numbers, picker
+from wildtorch.transfer import any_true, numbers, picker, take
 from wildtorch.wild.refit import SignSource
-from wildtorch.wild.signs import make_signs, subkeys
+from wildtorch.wild.signs import cell_signs, make_signs, subkeys
 
 _KEPT_ENTRIES = 2**24  # of the signs, which are made anew for each call if there are more
 _LEAST_LEFT = 0.25  # of the noise: a model that leaves less has too little residual to judge by
@@ -126,10 +126,13 @@ class Sure(Pointwise):
         """Return SURE over the whole batch."""
         return self.unbiased_risk(*self._probed_in_training(model)).mean()
 
-    def wild_signs(self) -> tuple[int, SignSource]:
-        """Return a sign for each entry; the draws are those of `refit`'s first item."""
-        y = self.probe.y
-        keys = subkeys(subkeys(self.probe.keys, 0), torch.arange(self.probe.draws, device=y.device))
+    @cached_property
+    def _wild_keys(self) -> Tensor:
+        return self.probe.wild_keys(self.probe.draws)
+
+    def wild_signs(self, rows: Sequence[int]) -> tuple[int, SignSource]:
+        """Return a sign for each entry, as in the paper."""
+        keys, y = self._wild_keys, self.probe.y
         return len(keys), lambda draw, _: make_signs(
             keys.index_select(0, draw), y.shape[1:], y.dtype
         )
@@ -289,6 +292,33 @@ class SureWithPilot(Sure):
         ahead = ((plug_in - estimate).detach() / distance - 0.5).clamp(0, 1)
         guide = plug_in.lerp(estimate, near.fmax(ahead))
         return guide + (estimate - guide).detach()
+
+    @cached_property
+    def _cell_signs(self) -> Tensor | None:
+        """Make signs by cells in opposite pairs; None if no item is worth an odd draw's opposite.
+
+        Where a cell's sign is +1 the refit is near `y` itself, which only the opposite balances.
+        """
+        draws, y = self.probe.draws, self.probe.y
+        if draws % 2 and not any_true(self.correlation > 0.5):
+            return None
+        pairs = draws if draws % 2 else draws // 2
+        signs = cell_signs(self._wild_keys.narrow(0, 0, pairs), y, constants.SIGN_BLOCK)
+        return torch.stack([signs, -signs], 1).flatten(0, 1)
+
+    def wild_signs(self, rows: Sequence[int]) -> tuple[int, SignSource]:
+        """Give correlated noise a sign for each cell, since one for each entry would whiten it."""
+        draws, by_entry = super().wild_signs(rows)
+        if (by_cell := self._cell_signs) is None:
+            return draws, by_entry
+        correlated = take(self.correlation, rows) > 0.5
+
+        def signs(draw: Tensor, row: Tensor) -> Tensor:
+            cells = by_cell.index_select(0, draw)
+            chosen = per_item(correlated.index_select(0, row), cells)
+            return cells.where(chosen, by_entry(draw % draws, row))
+
+        return len(by_cell), signs
 
     def residual(self, pictorial: bool) -> Tensor:
         """Return the pilot's residual."""

@@ -11,6 +11,7 @@ from wildtorch.blackbox.call import Model
 from wildtorch.blackbox.traits import has_strength
 from wildtorch.checks import check_data, check_like, split_masked
 from wildtorch.results import Evaluation, Risk, Row, Selection
+from wildtorch.risk.choice import Prepared
 from wildtorch.risk.estimate import estimate_with
 from wildtorch.risk.problem import Options
 from wildtorch.selection.compare import check_models, naming
@@ -24,17 +25,21 @@ _NOISY_KEYS = ("noisy", "lq", "input", "image", "img", "pixel_value")
 _CLEAN_KEYS = ("clean", "gt", "target", "reference", "label")
 
 
+def seeded_for_all(y: Tensor, options: Options, seed: int) -> Prepared:
+    """Fix the signs, so that all models share them and one noise estimate."""
+    return Prepared(y, replace(options, generator=torch.Generator().manual_seed(seed)))
+
+
 def tune_or_estimate(
-    model: Model, y: Tensor, options: Options, tuning: Tuning, seed: int
+    model: Model, prepared: Prepared, tuning: Tuning
 ) -> tuple[Risk, Selection | None]:
     """Tune a model that has a strength, and just measure one that has none."""
-    options = replace(options, generator=torch.Generator().manual_seed(seed))
     if has_strength(model):
-        selection, _ = select_with(model, y, options, tuning)  # its risk carries the warnings
+        selection, _ = select_with(model, prepared, tuning)  # its risk carries the warnings
         return selection.risk, selection
-    if tuning.candidates or tuning.local or tuning.uses_wild_bound:
+    if tuning.candidates or tuning.local or tuning.criterion == "bound":
         raise ValueError("this model has no gamma to choose or to vary")
-    return estimate_with(model, y, options), None
+    return estimate_with(model, prepared, tuning.rho), None
 
 
 def _sorted_options(given: dict[str, Any]) -> tuple[Options, Tuning]:
@@ -49,7 +54,7 @@ def _rows_of(
     risk: Risk, selection: Selection | None, clean: Tensor | None = None, mask: Tensor | None = None
 ) -> list[Row]:
     """List each item's figures as plain numbers."""
-    columns = {"mse": risk.mse, "bound": risk.bound, "psnr": risk.psnr}
+    columns = {"mse": risk.mse, "bound": risk.bound, "psnr": risk.psnr, "optimism": risk.optimism}
     if clean is not None:
         errors = (risk.denoised - clean).square()
         masked = split_masked(errors, mask)[1]
@@ -152,10 +157,10 @@ def evaluate(
         data = check_data(split_masked(noisy, shared.mask)[0])
         y = noisy.to(device)
         reference = None if truth is None else check_like(truth, data, "the clean batch").to(device)
-        seed = int(draw_key(generator, torch.device("cpu")))
+        prepared = seeded_for_all(y, shared, int(draw_key(generator, torch.device("cpu"))))
         for name, model in models.items():
             with naming(name):
-                risk, selection = tune_or_estimate(model, y, shared, tuning, seed)
+                risk, selection = tune_or_estimate(model, prepared, tuning)
             found = _rows_of(risk, selection, reference, shared.mask)
             rows += [{"index": seen + i, "model": name, **row} for i, row in enumerate(found)]
         seen += len(y)

@@ -13,15 +13,16 @@ from wildtorch import constants
 from wildtorch.blackbox.box import BlackBox, black_box
 from wildtorch.blackbox.call import Model, Setting, leading, named
 from wildtorch.blackbox.physics import physics_of
-from wildtorch.checks import Sigma, check_positive
+from wildtorch.checks import Sigma
 from wildtorch.findings import Notices, flattened, joined
 from wildtorch.precision import measuring
 from wildtorch.preprocess.channels import adapters
 from wildtorch.results import Selection
-from wildtorch.risk.choice import pointwise_estimator, search_estimator
+from wildtorch.risk.choice import Prepared, search_estimator
 from wildtorch.risk.estimator import Estimate, Estimator, Pointwise
-from wildtorch.risk.problem import Options, Problem, prepare
+from wildtorch.risk.problem import Options, Problem
 from wildtorch.risk.report import fall_back_to_input, report
+from wildtorch.risk.wild_bound import Rho, check_rho
 from wildtorch.selection.local import LocalGamma
 from wildtorch.selection.search import Curve, Gammas, candidates_of, search
 from wildtorch.tensors import per_item
@@ -37,7 +38,7 @@ class Tuning:
 
     candidates: list[Setting] | None = None
     criterion: str = "estimate"
-    rho: float | None = None
+    rho: Rho | None = None
     local: bool = False
     pooled: bool = False
 
@@ -45,9 +46,7 @@ class Tuning:
         if self.criterion not in ("estimate", "bound"):
             raise ValueError(f"criterion must be 'estimate' or 'bound', not {self.criterion!r}")
         if self.rho is not None:
-            if len(scales := check_positive(self.rho, "rho")) > 1:
-                raise ValueError("select takes one rho; use sweep for several")
-            object.__setattr__(self, "rho", scales[0])
+            object.__setattr__(self, "rho", check_rho(self.rho))
         if self.local and self.uses_wild_bound:
             raise ValueError(_NOT_LOCAL)
 
@@ -92,12 +91,10 @@ class Tuner(NamedTuple):
 
 
 @contextmanager
-def tuner_for(
-    model: Model, y: Tensor, options: Options, *, control_variate: bool = True
-) -> Iterator[Tuner]:
+def tuner_for(model: Model, prepared: Prepared) -> Iterator[Tuner]:
     """Prepare the data, estimate their noise and borrow the model."""
-    problem = prepare(y, options, physics_of(model, options.physics), hide_extreme=True)
-    pointwise = pointwise_estimator(problem, control_variate=control_variate)
+    y, options = prepared.y, prepared.options
+    problem, pointwise = prepared.for_model(model, hide_extreme=True)
     with black_box(
         model,
         y,
@@ -109,21 +106,20 @@ def tuner_for(
         yield Tuner(box, problem, pointwise)
 
 
-def _tried(curve: Curve, best_score: float, share: float) -> tuple[dict[str, float], ...]:
-    """List the candidates, with scores shifted so that the winner's is the one reported."""
-    shift = best_score - curve.scores[curve.settings.index(curve.best)]
+def _tried(curve: Curve, mse: float | None, share: float) -> tuple[dict[str, float], ...]:
+    """List the candidates, with any estimates shifted so that the winner's is its `mse`."""
+    shift = 0.0 if mse is None else mse - curve.scores[curve.settings.index(curve.best)]
     pairs = zip(curve.settings, curve.scores, strict=True)
     return tuple(named(setting) | {"score": (score + shift) / share} for setting, score in pairs)
 
 
 @measuring
-def select_with(
-    model: Model, y: Tensor, options: Options, tuning: Tuning
-) -> tuple[Selection, Notices]:
+def select_with(model: Model, prepared: Prepared, tuning: Tuning) -> tuple[Selection, Notices]:
     """Do as `select` does; the warnings of the search are returned, and not raised."""
+    y, options = prepared.y, prepared.options
     if tuning.local and physics_of(model, options.physics) is not None:
         raise ValueError(_NOT_LOCAL)
-    with tuner_for(model, y, options) as tuner:
+    with tuner_for(model, prepared) as tuner:
         box, problem, _ = tuner
         estimator, curves = tuner.tune(tuning)
         best = [curve.best for curve in curves]
@@ -148,7 +144,9 @@ def select_with(
         risk=replace(risk, item_warnings=joined(risk.item_warnings, notices)),
         gamma_map=gamma_map.expand_as(y),
         reconstruction=risk.denoised if image is None else image,
-        tried=tuple(map(_tried, curves, scores, shares)),
+        tried=tuple(
+            map(_tried, curves, [None] * len(y) if estimate.scored_by_bound else scores, shares)
+        ),
     ), notices
 
 
@@ -159,7 +157,7 @@ def select(
     gammas: Gammas = None,
     sigma: Sigma = None,
     criterion: Literal["estimate", "bound"] = "estimate",
-    rho: float | None = None,
+    rho: Rho | None = None,
     local: bool = False,
     generator: torch.Generator | None = None,
     confidence: float = 0.95,
@@ -190,10 +188,12 @@ def select(
         values. A dictionary of lists is a grid, passed as ``model(y, **parameters)``.
     criterion
         ``"estimate"`` minimises the MSE as `estimate` finds it, by Monte-Carlo SURE or by further
-        frames. ``"bound"`` is Wainwright's rule: the least wild bound at `rho` (1.15 by default),
-        with one pilot for all candidates.
+        frames. ``"bound"`` is Wainwright's rule: the least wild bound, with one pilot for all
+        candidates.
     rho
-        A fixed wild noise scale; the risk's bound is then the wild bound at that scale.
+        Report the wild bound as the risk's bound. ``"auto"``, the default of ``criterion="bound"``,
+        chooses gamma near rho 1, and then takes the wild noise scale at which the refit's radius
+        matches the estimated error. A number fixes the scale for both, with no guarantee.
     local
         Let gamma vary over each image, where that clearly lowers the estimate.
     pooled
@@ -262,7 +262,7 @@ def select(
         batched_gamma=batched_gamma,
     )
     tuning = Tuning(candidates_of(gammas), criterion, rho, local, pooled)
-    selection, notices = select_with(model, y, options, tuning)
+    selection, notices = select_with(model, Prepared(y, options), tuning)
     for notice in flattened(notices):
         warnings.warn(notice, stacklevel=2)
     return selection

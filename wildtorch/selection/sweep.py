@@ -6,29 +6,57 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from wildtorch.blackbox.call import Model, Setting, named
+from wildtorch import constants
+from wildtorch.blackbox.box import BlackBox
+from wildtorch.blackbox.call import Model, Setting
 from wildtorch.checks import Numbers, Sigma, check_count, check_numbers, check_positive
-from wildtorch.findings import flattened, joined, read_with
+from wildtorch.findings import Finding, flattened, joined, notices_of
 from wildtorch.precision import measuring
 from wildtorch.results import Sweep
-from wildtorch.risk.choice import wild_bound
+from wildtorch.risk.choice import Prepared, wild_bound
+from wildtorch.risk.estimator import Estimate
 from wildtorch.risk.problem import Options
-from wildtorch.risk.wild_bound import score_at
+from wildtorch.risk.report import figures
+from wildtorch.risk.wild_bound import WildBound, score_at
 from wildtorch.selection.search import Curve
 from wildtorch.selection.select import tuner_for
 from wildtorch.transfer import sent
 
 
 def _curves(settings: list[Setting], rhos: list[float], row: list[float]) -> list[Curve]:
-    """Make a curve for each scale from an item's noise energy and its `WildBound.table`."""
-    noise_var, *table = row
-    width, curves = len(rhos) + 1, [Curve(noise_var) for _ in rhos]
+    """Make a curve for each scale from an item's noise energy, its checks and its bounds (G, R)."""
+    noise_var, checks, bounds = row[0], row[1 : 1 + len(settings)], row[1 + len(settings) :]
+    curves = [Curve(noise_var) for _ in rhos]
     for column, (rho, curve) in enumerate(zip(rhos, curves, strict=True)):
-        found = zip(settings, table[column::width], table[width - 1 :: width], strict=True)
-        for setting, bound, check in found:
+        for setting, bound, check in zip(
+            settings, bounds[column :: len(rhos)], checks, strict=True
+        ):
             curve.add(setting, score_at(rho, bound, check))
         curve.reject_unstable()
     return curves
+
+
+def _traced(
+    box: BlackBox, wild: WildBound, settings: list[Any], rhos: list[float]
+) -> list[list[Curve]]:
+    """Refit every item at every gamma and scale, in one host sync; return curves by item."""
+    noise, count = wild.noise, len(wild.noise.mean_square)
+    wild, _ = wild.sampled_if_local(box, [sorted(settings)[len(settings) // 2]] * count, None)
+    each = [setting for setting in settings for _ in range(count)]
+    scales = sent(rhos, wild.residual.device, wild.residual.dtype)
+
+    def work() -> tuple[None, Tensor]:
+        found = wild.refits(box, [*range(count)] * len(settings), each, scales)
+        by_item = (
+            x.view(len(settings), count, -1).transpose(0, 1).flatten(1)
+            for x in (found.check, found.bound)
+        )
+        table = torch.cat([noise.mean_square.unsqueeze(1), *by_item], 1)
+        return None, (table / noise.share.unsqueeze(1)).flatten()
+
+    _, table = box.synchronised(work)
+    width = len(table) // count
+    return [_curves(settings, rhos, table[at : at + width]) for at in range(0, len(table), width)]
 
 
 @measuring
@@ -48,6 +76,7 @@ def sweep(
     batched_gamma: bool | None = None,
     mask: Tensor | None = None,
     twin: Tensor | None = None,
+    confidence: float = 0.95,
 ) -> Sweep:
     """Choose gamma by Wainwright's wild bound, for several scales and sign draws at once.
 
@@ -77,11 +106,14 @@ def sweep(
     twin
         A second frame. The frames' difference is then the wild noise, signed in large blocks so
         that it keeps its correlation, and there is no pilot.
+    confidence
+        The share of cases that `Sweep.matched_bound` should cover.
 
     Returns
     -------
     Sweep
-        `bound` is (B, G, R), for G gammas and R scales, and `gamma` is (B, R).
+        `bound` is (B, G, R), for G gammas and R scales, and `gamma` is (B, R). No fixed scale
+        makes a true bound; `matched_bound`, (B,), is the one to rely on.
 
     Warns
     -----
@@ -103,6 +135,7 @@ def sweep(
     """
     options = Options(
         sigma=sigma,
+        confidence=confidence,
         generator=generator,
         correlated=correlated,
         pilot=pilot,
@@ -113,33 +146,37 @@ def sweep(
         twin=twin,
         batched_gamma=batched_gamma,
     )
-    settings: list[Setting] = [*check_numbers(gammas, "gammas")]
+    settings: list[Any] = check_numbers(gammas, "gammas")
     rhos = check_positive(rho, "rho")
-    with tuner_for(model, y, options, control_variate=False) as tuner:
+    with tuner_for(model, Prepared(y, options)) as tuner:
         box, problem, pointwise = tuner
         wild = wild_bound(
             problem, pointwise, rhos[0], lambda: tuner.best_estimate(pointwise, settings)
         )
-        each = [setting for setting in settings for _ in range(len(y))]
-        scales = sent(rhos, y.device, problem.y.dtype)
-        found = wild.table(box, [*range(len(y))] * len(settings), each, scales)
+        curves = _traced(box, wild, settings, rhos)
+        nearest = rhos.index(min(rhos, key=lambda scale: abs(scale - constants.SEARCH_RHO)))
+        chosen = [own[nearest].best for own in curves]
+        estimate = Estimate(wild.reference, wild.reference.measure(box, chosen))
+        estimate = wild.bounding(box, estimate, chosen, "auto", confidence)
 
-    noise = wild.noise
-    table = found.view(len(settings), len(y), -1).transpose(0, 1) / noise.share.view(-1, 1, 1)
-    noise_var = noise.mean_square / noise.share
-    notices, rows = read_with({**noise.findings, **wild.findings}, noise_var, table)
-    curves = [_curves(settings, rhos, row) for row in rows]
-    scores = [[curve.scores for curve in own] for own in curves]
-    bound = sent(scores, y.device, table.dtype).transpose(1, 2).contiguous()
-    best = [[named(curve.best)["gamma"] for curve in own] for own in curves]
+    def like_y(values: Any) -> Tensor:
+        return sent(values, y.device, problem.y.dtype)
+
+    matched = figures(estimate, estimate.estimator.assess(estimate.measurement), options)
+    bound = like_y([[curve.scores for curve in own] for own in curves]).transpose(1, 2).contiguous()
+    too_low = {Finding.NO_BOUND: bound.amin((1, 2)) < matched.mse}
+    found = notices_of({**wild.noise.findings, **estimate.findings, **too_low})
     notes = tuple(tuple(dict.fromkeys(n for c in own for n in c.notices())) for own in curves)
     for note in flattened(notes):
         warnings.warn(note, stacklevel=3)
     return Sweep(
         bound=bound,
-        gamma=sent(best, y.device, bound.dtype),
-        gammas=sent(settings, y.device, bound.dtype),
-        rho=scales,
-        noise_var=noise_var,
-        item_warnings=joined(notices, problem.notices, notes),
+        gamma=like_y([[curve.best for curve in own] for own in curves]),
+        gammas=like_y(settings),
+        rho=like_y(rhos),
+        noise_var=matched.noise_var,
+        item_warnings=joined(found, problem.notices, notes),
+        matched_gamma=like_y(chosen),
+        matched_rho=matched.rho,
+        matched_bound=matched.bound,
     )

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 
@@ -59,13 +60,15 @@ def _true_error(model: Model, pair: Pair) -> Iterator[Callable[[float], float]]:
 
 
 @measuring
-def trial(model: Model, pair: Pair, generator: torch.Generator, confidence: float = 0.95) -> Trial:
-    """Tune the model blindly if it has a gamma, and then look at the truth."""
+def trial(model: Model, pair: Pair, generator: torch.Generator, **options: Any) -> Trial:
+    """Tune a model that has a gamma blindly, with `select`'s options; then look at the truth."""
     if not has_strength(model):
-        risk = estimate(model, pair.y, generator=generator, confidence=confidence)
+        if options.pop("criterion", None) == "bound":
+            options["rho"] = options.get("rho") or "auto"
+        risk = estimate(model, pair.y, generator=generator, **options)
         return Trial(risk, pair.error(risk.denoised))
     with _true_error(model, pair) as error:
-        chosen = select(model, pair.y, generator=generator, confidence=confidence)
+        chosen = select(model, pair.y, generator=generator, **options)
         best = oracle(error, chosen.gamma.item())
         return Trial(chosen.risk, pair.error(chosen.denoised), chosen, best, error(best))
 

@@ -1,1 +1,1 @@
-"""The paper as written: signs, the wild refit and its theorems."""
+"""The paper as written: the signs and the wild refit."""

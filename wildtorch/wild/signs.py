@@ -72,3 +72,20 @@ def block_signs(keys: Tensor, like: Tensor) -> Tensor:
         side = like.shape[dim]
         signs = signs.index_select(dim, torch.arange(side, device=like.device) * _BLOCKS // side)
     return signs
+
+
+def cell_signs(keys: Tensor, like: Tensor, side: int) -> Tensor:
+    """Return signs that broadcast to (len(keys), *like.shape[1:]), one for each square cell.
+
+    The cells span the last two axes, on a grid that each key shifts at random. Noise that is
+    correlated within a cell stays so: this is a dependent wild bootstrap.
+    """
+    height, width = like.shape[-2:]
+    signs = make_signs(keys, (height // side + 2, width // side + 2), like.dtype)
+    down, across = (
+        (torch.arange(length, device=like.device) + subkeys(keys, axis).unsqueeze(1) % side) // side
+        for axis, length in enumerate((height, width))
+    )
+    signs = signs.gather(1, down.unsqueeze(2).expand(-1, -1, signs.shape[2]))
+    signs = signs.gather(2, across.unsqueeze(1).expand(-1, height, -1))
+    return signs.view(len(keys), *[1] * (like.ndim - 3), height, width)

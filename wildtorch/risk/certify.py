@@ -8,14 +8,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from wildtorch.blackbox.box import black_box, require_finite
+from wildtorch.blackbox.box import BlackBox, black_box, require_finite
 from wildtorch.blackbox.call import Model
 from wildtorch.blackbox.physics import measurement_layout
 from wildtorch.checks import Sigma, check_data, check_like, check_sigma
 from wildtorch.findings import Finding, Notice, flattened, notices_of
 from wildtorch.noise.sources import estimate_noise
 from wildtorch.precision import measuring
-from wildtorch.results import summary
+from wildtorch.results import NOT_STORED, summary
+from wildtorch.risk.choice import pointwise_estimator
+from wildtorch.risk.estimator import Estimate
+from wildtorch.risk.problem import Options, prepare
+from wildtorch.risk.report import figures
 from wildtorch.tensors import mean, tiny
 from wildtorch.transfer import table
 from wildtorch.wild.refit import hashed_signs, wild_refits
@@ -38,6 +42,9 @@ class Certificate:
         The MSE bound ``training_error - noise_var + 2 (optimism + deviation)``.
     strict_radius, strict_bound
         The same with Theorem 2's own deviation terms kept; infinite where they swallow it.
+    estimated_radius, estimated_bound
+        Theorem 1 alone, at a radius that is plugged in and not proved: the root of the 95% upper
+        limit that `estimate` gives. Theorem 2's radius is far larger, and so is its bound.
     vacuous
         True where `bound` says nothing.
     terms
@@ -77,6 +84,8 @@ class Certificate:
     plugged_in: dict[str, str]
     left_out: dict[str, str]
     warnings: list[Notice]
+    estimated_radius: Tensor = NOT_STORED
+    estimated_bound: Tensor = NOT_STORED
 
     def __repr__(self) -> str:
         return summary(
@@ -129,6 +138,16 @@ def _broken_assumptions(grid: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return expansive, (sags & (width > _TOLERANCE * radius[:, 2:])).any(1), moves
 
 
+def _estimated_radius(
+    box: BlackBox, y: Tensor, fit: Tensor, key: Tensor, options: Options
+) -> Tensor:
+    """Return the root of an upper limit on the MSE, which stands for the estimation error r-hat."""
+    estimator = pointwise_estimator(prepare(y, options, box.physics), keys=key)
+    estimator, (measurement,) = estimator.corrected([estimator.measure(box, fit=fit)])
+    found = figures(Estimate(estimator, measurement), estimator.assess(measurement), options)
+    return found.bound.sqrt()
+
+
 @measuring
 def certify(
     model: Model,
@@ -164,7 +183,7 @@ def certify(
     -----
     With the refit radius ``r`` and the wild optimism ``W`` at each rho, ``B1 = r`` rises and
     ``B2 = 2 W / r`` falls. Their crossing bounds r-hat, and ``W`` at twice that radius bounds the
-    optimism. The search takes 44 calls of the model per item, batched.
+    optimism. The search takes 55 calls of the model per item, batched, and the estimate a few.
 
     References
     ----------
@@ -182,7 +201,8 @@ def certify(
     if not 3 <= t < math.inf:
         raise ValueError(f"Theorem 2 needs a finite t of at least 3, not {t}")
     pilot = None if pilot is None else check_like(pilot, data, "pilot")
-    signs = hashed_signs(draw_key(generator, data.device), data)
+    key = draw_key(generator, data.device)
+    signs = hashed_signs(key, data)
     with black_box(model, y, physics=physics, chunk_size=chunk_size) as box:
         fit = box(data, range(len(data)))
         require_finite(fit)
@@ -198,6 +218,8 @@ def certify(
         rho, complexity, radius, _ = meeting
         radius = radius.maximum(2 * complexity / radius.clamp(min=tiny(radius)))
         doubled, _ = _crossing(refits, grid, lambda g: g[2] - 2 * radius.unsqueeze(1))
+        estimated = _estimated_radius(box, y, fit, key, Options(sigma=sigma, physics=physics))
+        at_estimate, _ = _crossing(refits, grid, lambda g: g[2] - 2 * estimated.unsqueeze(1))
 
     training_error = mean((data - fit).square())
     if sigma is not None:
@@ -213,8 +235,8 @@ def certify(
     noise_max = residual.flatten(1).abs().amax(1)
     root_n = math.sqrt(data.numel() // len(data))
 
-    def theorem_1(r: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        optimism, deviation = _complexity_at(2 * r, doubled), 3 * r * 2 * noise_max * t / root_n
+    def theorem_1(r: Tensor, refit: Tensor = doubled) -> tuple[Tensor, Tensor, Tensor]:
+        optimism, deviation = _complexity_at(2 * r, refit), 3 * r * 2 * noise_max * t / root_n
         return training_error - noise_var + 2 * (optimism + deviation), optimism, deviation
 
     bound, optimism, deviation = theorem_1(radius)
@@ -250,11 +272,17 @@ def certify(
         },
         trace={"rho": grid[0], "W": grid[1], "B1": grid[2], "B2": 2 * grid[1] / grid[2]},
         failure_probability=6 * math.exp(-(t**2)),
-        plugged_in={"noise_var": source, "noise_max": "the largest |y - pilot|"},
+        plugged_in={
+            "noise_var": source,
+            "noise_max": "the largest |y - pilot|",
+            "estimated_radius": "the root of SURE's upper limit; only in estimated_bound",
+        },
         left_out={
             "pilot_error": "it needs the truth; it is small when the pilot is good",
             "bias": "it needs the truth; it is zero when the truth lies in the model's set",
             "radius_deviation": "only from radius and bound, as in the paper's B1 and B2",
         },
+        estimated_radius=estimated,
+        estimated_bound=theorem_1(estimated, at_estimate)[0],
         warnings=flattened(notices_of(findings)),
     )
