@@ -98,7 +98,10 @@ def passes(args: argparse.Namespace) -> Rows:
     jobs: dict[str, tuple[Job, str]] = {
         "`select`": (lambda: wt.select(model, y), "4.5 images, 6 passes"),
         "`estimate`": (lambda: wt.estimate(model, y), "4 passes"),
-        '`select(criterion="bound")`': (lambda: wt.select(model, y, criterion="bound"), "12 passes"),
+        '`select(criterion="bound")`': (
+            lambda: wt.select(model, y, criterion="bound"),
+            "12 passes",
+        ),
         "the same under correlated noise": (
             lambda: wt.select(model, correlated, criterion="bound"),
             "12 passes",

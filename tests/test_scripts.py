@@ -54,6 +54,7 @@ def test_notebook_runs(path):
         "calibrate",
         "ablation",
         "wild_bound",
+        "gap",
     ],
 )
 def test_benchmark_has_a_quick_mode(script, tmp_path, name):

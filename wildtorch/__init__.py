@@ -3,11 +3,12 @@
 from wildtorch import denoisers, renamed, simulate  # noqa: F401
 from wildtorch.blackbox.arrays import from_numpy
 from wildtorch.denoisers import ProxGradient, pretrained
+from wildtorch.evaluation import Evaluation
 from wildtorch.io.files import read_image
 from wildtorch.models.specs import load_model
 from wildtorch.noise.sources import noise_map
 from wildtorch.pipeline.denoise import denoise_file
-from wildtorch.results import Comparison, Evaluation, Risk, Selection, Sweep
+from wildtorch.results import Comparison, Risk, Selection, Sweep
 from wildtorch.risk.certify import Certificate, certify
 from wildtorch.risk.estimate import estimate
 from wildtorch.risk.loss import wild_loss

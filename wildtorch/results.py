@@ -1,7 +1,6 @@
-"""What the public calls return, apart from the paper's own `Refit` and `Certificate`."""
+"""What the public calls return, apart from `Evaluation`, `Refit` and `Certificate`."""
 
 from dataclasses import dataclass
-from statistics import fmean
 from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
@@ -14,7 +13,6 @@ if TYPE_CHECKING:
 
 Row = dict[str, Any]  # the figures of one image and model, as plain values
 NOT_STORED: Any = None  # what a later field is in the pickles of earlier releases
-_AVERAGED = ("psnr", "mse", "bound", "true_psnr", "true_mse")
 
 
 def _spelled(value: object) -> str:
@@ -73,6 +71,8 @@ class Risk:
         The estimated mean squared error against the unseen clean data; never negative.
     bound
         An upper bound on the MSE at `confidence`. Its coverage is measured, not proved.
+    standard_error
+        That of `mse`.
     psnr
         ``10 log10(peak^2 / mse)``.
     noise_var
@@ -121,6 +121,7 @@ class Risk:
     item_warnings: Notices
     drift: Drift | None = None
     optimism: Tensor = NOT_STORED
+    standard_error: Tensor = NOT_STORED
 
     @property
     def warnings(self) -> list[Notice]:
@@ -280,50 +281,3 @@ class Comparison:
 
     def __repr__(self) -> str:
         return summary(self, "best", "risks")
-
-
-@dataclass(frozen=True, repr=False)
-class Evaluation:
-    """Several models on a data set.
-
-    Attributes
-    ----------
-    rows
-        One dictionary per image and model: ``index``, ``model``, ``gamma`` (None for a model
-        without one), ``mse``, ``bound``, ``psnr`` and ``warnings``, and with references
-        ``true_mse`` and ``true_psnr``.
-
-    References
-    ----------
-    ``docs/method.md`` derives each row's figures.
-
-    Examples
-    --------
-    >>> import torch
-    >>> import wildtorch as wt
-    >>> found = wt.evaluate({"half": lambda y: y / 2}, [torch.randn(3, 1, 32, 32)])
-    >>> len(found.rows), sorted(found.means["half"])
-    (3, ['bound', 'mse', 'psnr'])
-    """
-
-    rows: list[Row]
-
-    @property
-    def means(self) -> dict[str, dict[str, float]]:
-        """Average each model's figures over the images, best estimated PSNR first."""
-        means = {}
-        for name in dict.fromkeys(row["model"] for row in self.rows):
-            own = [row for row in self.rows if row["model"] == name]
-            means[name] = {
-                key: fmean(row[key] for row in own) for key in _AVERAGED if key in own[0]
-            }
-        return dict(sorted(means.items(), key=lambda entry: -entry[1]["psnr"]))
-
-    @property
-    def ranking(self) -> list[str]:
-        """List the models, best first."""
-        return list(self.means)
-
-    def __repr__(self) -> str:
-        models = ", ".join(f"{name}: {m['psnr']:.2f} dB" for name, m in self.means.items())
-        return f"Evaluation({models})"

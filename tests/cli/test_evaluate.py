@@ -1,9 +1,12 @@
 import csv
 import shutil
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 from PIL import Image
+
+from wildtorch.risk import choice
 
 RELEASED_COLUMNS = """file page pages gamma mse bound psnr warnings model sigma confidence peak
 scale offset format_version warning_codes"""
@@ -20,6 +23,15 @@ def test_ranks_models_with_the_truth_beside(run):
     ]
     assert "true PSNR" in done.out
     assert Image.open("r.png").width > 500
+
+
+def test_ranks_that_cannot_be_told_apart_are_marked_and_the_noise_is_estimated_once(run):
+    with patch.object(choice, "blind_noise", wraps=choice.blind_noise) as estimated:
+        done = run("evaluate a.png --model pretrained --model pnp --model tikhonov")
+    assert estimated.call_count == 1
+    assert ["?" in line for line in done.out.splitlines()[1:4]] == [True, False, False]
+    assert "cannot be told apart" in done.out
+    assert "?" not in run("evaluate a.png --model pretrained --model tikhonov").out
 
 
 def test_folders_are_paired_by_name(run):

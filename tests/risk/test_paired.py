@@ -6,7 +6,7 @@ from torch.testing import assert_close
 
 import wildtorch as wt
 from benchmarks.counting import counted
-from tests.helpers import blur, codes, decibels, mix, mse, picture, regret, seed, shots
+from tests.helpers import blur, decibels, mix, mse, picture, regret, seed, shots
 from wildtorch.integrations import deepinv as for_deepinv
 from wildtorch.integrations.torchmetrics import WildMetric
 from wildtorch.preprocess.alignment import align

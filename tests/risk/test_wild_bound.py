@@ -51,7 +51,9 @@ def test_select_estimate_and_sweep_agree_item_by_item():
     matched = swept.matched_gamma, swept.matched_rho, swept.matched_bound
     assert_close(matched, (chosen.gamma, chosen.risk.rho, chosen.risk.bound), rtol=1e-3, atol=0)
     for item, gamma in enumerate(chosen.gamma.tolist()):
-        alone = wt.estimate(lambda u, g=gamma: mix(u, g), y[item, None], rho="auto", generator=seed())
+        alone = wt.estimate(
+            lambda u, g=gamma: mix(u, g), y[item, None], rho="auto", generator=seed()
+        )
         assert_close(alone.bound[0], chosen.risk.bound[item], rtol=1e-3, atol=0)
     assert "matched" in swept.plot().axes[1].lines[-1].get_label()
 

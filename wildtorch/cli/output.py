@@ -2,11 +2,12 @@
 
 import sys
 from collections.abc import Iterable, Sequence
+from itertools import pairwise
 from pathlib import Path
 from statistics import fmean, geometric_mean, median
 
 from wildtorch.pipeline.config import Config
-from wildtorch.pipeline.ranking import means_by_model
+from wildtorch.pipeline.ranking import evaluation_of, means_by_model
 from wildtorch.pipeline.rows import label, psnr_of
 from wildtorch.results import Row
 
@@ -37,7 +38,7 @@ def complain(error: Exception, file: Path | None = None) -> None:
 
 
 def _figure(value: float | None, spec: str = ".4g") -> str:
-    """Spell a number for a _table."""
+    """Spell a number for a table."""
     return "-" if value is None else format(value, spec)
 
 
@@ -85,8 +86,13 @@ def show_denoised(rows: list[Row], config: Config) -> None:
     _say_warnings(rows)
 
 
+def _lead(gap: tuple[float, float, float]) -> str:
+    mean, low, high = gap
+    return f"{'? ' * (low <= 0)}{mean:.2f} +-{high - mean:.2f}"
+
+
 def show_ranking(rows: list[Row], confidence: float, heading: str) -> None:
-    """Print each contender's means, the best first."""
+    """Print each contender's means, the best first, and its lead over the next."""
     columns = {
         "PSNR (dB)": "psnr",
         f"at least ({confidence:.0%})": "bound_psnr",
@@ -105,7 +111,12 @@ def show_ranking(rows: list[Row], confidence: float, heading: str) -> None:
         ]
         for name, own in means.items()
     ]
-    say(_table([heading, *columns], lines))
+    leads = [evaluation_of(rows).gap(*pair) for pair in pairwise(means)]
+    for line, lead in zip(lines, [*map(_lead, leads), "-"] if leads else (), strict=False):
+        line.append(lead)
+    say(_table([heading, *columns, *["lead (dB, 90%)"] * bool(leads)], lines))
+    if any(low <= 0 for _, low, _ in leads):
+        say(f"? this {heading} cannot be told apart from the next")
     peaks = sorted({f"{row['peak']:g}" for row in rows})
     images = len({(row["file"], row["page"]) for row in rows})
     shown = ", ".join(peaks[:4]) + ", ..." * (len(peaks) > 4)

@@ -100,6 +100,15 @@ def scaled_part(
     return ScaledPart(part, pixels, y, units, peak, options, averaged)
 
 
+class PreparedPart:
+    """A part with its noise estimates, which are made once for all the models that judge it."""
+
+    def __init__(self, scaled: ScaledPart, seed: int) -> None:
+        self.scaled = scaled
+        self.with_frames = seeded_for_all(scaled.y, scaled.options, seed)  # if there are any
+        self.alone = seeded_for_all(scaled.y, replace(scaled.options, repeats=None), seed)
+
+
 class ModelError(ValueError):
     """The model does not load, which ends the whole run and not just one file."""
 
@@ -149,6 +158,14 @@ def risk_of_input(scaled: ScaledPart) -> Risk:
     return tune_or_estimate(lambda y: y, seeded_for_all(scaled.y, scaled.options, 0), Tuning())[0]
 
 
+def _single_frame(model: Model, prepared: PreparedPart, tuning: Tuning, risk: Risk) -> SingleFrame:
+    said, selection = tune_or_estimate(model, prepared.alone, replace(tuning, local=False))
+    if selection is None or tuning.candidates:
+        return SingleFrame(said, None, risk.mse.item())
+    checked, _ = tune_or_estimate(model, prepared.with_frames, Tuning([selection.gamma.item()]))
+    return SingleFrame(said, selection, checked.mse.item())
+
+
 class Denoiser:
     """A user's model as it is, or one that is named and loaded once for each number of channels."""
 
@@ -186,29 +203,27 @@ class Denoiser:
             self._models[channels] = model
         return self._models[channels]
 
+    def scaling(self, part: Part) -> Scaling:
+        """Give a model without a strength the nominal scale, since it knows one noise level."""
+        return by_data if has_strength(self.model(part.channels)) else nominal
+
     def scaled(
         self, page: Page, part: Part, frames: FurtherFrames | None, units: Units | None
     ) -> ScaledPart:
         """Scale a part for the model, unless its `units` are settled."""
-        # A model without a strength was trained at one noise level on the nominal scale.
-        own = by_data if has_strength(self.model(part.channels)) else nominal
-        return scaled_part(
-            page, part, own if units is None else lambda *_: units, frames, self.config
-        )
+        scaling = self.scaling(part) if units is None else lambda *_: units
+        return scaled_part(page, part, scaling, frames, self.config)
 
-    def _single_frame(self, scaled: ScaledPart, tuning: Tuning, risk: Risk) -> SingleFrame:
-        model, seed = self.model(scaled.part.channels), self.config.seed
-        alone = replace(scaled.options, repeats=None)
-        said, selection = tune_or_estimate(
-            model, seeded_for_all(scaled.y, alone, seed), replace(tuning, local=False)
-        )
-        if selection is None or tuning.candidates:
-            return SingleFrame(said, None, risk.mse.item())
-        its_choice = Tuning([selection.gamma.item()])
-        checked, _ = tune_or_estimate(
-            model, seeded_for_all(scaled.y, scaled.options, seed), its_choice
-        )
-        return SingleFrame(said, selection, checked.mse.item())
+    def result(self, prepared: PreparedPart, shared: SharedGamma | None = None) -> PartResult:
+        """Tune the model on a part, unless it has no gamma or that is `shared`."""
+        scaled = prepared.scaled
+        model = self.model(scaled.part.channels)
+        tuning = self.config.tuning(shared.gamma if shared else None)
+        risk, selection = tune_or_estimate(model, prepared.with_frames, tuning)
+        notices = shared.notices if shared else ()
+        notices += (Finding.EXTREME_PIXELS.notice(),) * scaled.pixels.found.extreme
+        single = _single_frame(model, prepared, tuning, risk) if scaled.options.repeats else None
+        return PartResult(scaled, risk, selection, notices, single)
 
     def __call__(
         self,
@@ -217,16 +232,6 @@ class Denoiser:
         frames: FurtherFrames | None,
         shared: SharedGamma | None = None,
     ) -> PartResult:
-        """Tune the model on a part of a page, unless it has no gamma or that is `shared`."""
+        """Scale a part of a page, and return its `result`."""
         scaled = self.scaled(page, part, frames, shared.units if shared else None)
-        model, tuning = (
-            self.model(part.channels),
-            self.config.tuning(shared.gamma if shared else None),
-        )
-        risk, selection = tune_or_estimate(
-            model, seeded_for_all(scaled.y, scaled.options, self.config.seed), tuning
-        )
-        notices = shared.notices if shared else ()
-        notices += (Finding.EXTREME_PIXELS.notice(),) * scaled.pixels.found.extreme
-        single = self._single_frame(scaled, tuning, risk) if scaled.options.repeats else None
-        return PartResult(scaled, risk, selection, notices, single)
+        return self.result(PreparedPart(scaled, self.config.seed), shared)

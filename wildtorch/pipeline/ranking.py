@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from statistics import fmean
 
 import numpy as np
 
+from wildtorch.evaluation import Evaluation
 from wildtorch.io.files import Opened
 from wildtorch.io.units import by_data
 from wildtorch.pipeline.companions import (
@@ -20,24 +21,54 @@ from wildtorch.pipeline.companions import (
     without_twins,
 )
 from wildtorch.pipeline.config import Config
-from wildtorch.pipeline.denoiser import Denoiser, PartResult, ScaledPart, risk_of_input, scaled_part
+from wildtorch.pipeline.denoiser import (
+    Denoiser,
+    PartResult,
+    PreparedPart,
+    ScaledPart,
+    Scaling,
+    risk_of_input,
+    scaled_part,
+)
 from wildtorch.pipeline.parts import Page, Pages, values_of
 from wildtorch.pipeline.paths import Targets, check_figure_path, find_inputs, save_figure
 from wildtorch.pipeline.rows import TWIN_FIELDS, part_figures, row_of, save_csv
-from wildtorch.preprocess.channels import Policy
-from wildtorch.results import Evaluation, Risk, Row
+from wildtorch.preprocess.channels import Part, Policy
+from wildtorch.results import Risk, Row
 from wildtorch.selection.compare import naming, output_scorer
 
-# Given a file, its name within its folder, a page and its further frames, it assesses each part.
-Contender = Callable[[Opened, Path, Page, FurtherFrames | None], Iterator[PartResult]]
+_ADDED_COLUMNS = ("warning_codes", "layout", "counted", "channels", *TWIN_FIELDS)
+_ADDED_COLUMNS += ("optimism", "standard_error")
 
-_ADDED_COLUMNS = ("warning_codes", "layout", "counted", "channels", *TWIN_FIELDS, "optimism")
+
+class NoisyPage:
+    """A page that all contenders are judged on. Those that scale a part alike share its noise."""
+
+    def __init__(
+        self, source: Opened, name: Path, page: Page, frames: FurtherFrames | None, config: Config
+    ) -> None:
+        self.source, self.name, self.page = source, name, page  # the name is within its folder
+
+        @cache
+        def prepared(part: Part, scaling: Scaling) -> PreparedPart:
+            return PreparedPart(scaled_part(page, part, scaling, frames, config), config.seed)
+
+        self.prepared = prepared
+
+
+Contender = Callable[[NoisyPage], Iterator[PartResult]]  # it assesses each part
+
+
+def evaluation_of(rows: list[Row]) -> Evaluation:
+    """Leave out pages without noise, whose PSNR would swamp the rest."""
+    blank = {(row["file"], row["page"]) for row in rows if row["sigma"] == 0}
+    return Evaluation([row for row in rows if (row["file"], row["page"]) not in blank])
 
 
 def means_by_model(rows: list[Row]) -> dict[str, dict[str, float]]:
-    """Average by model, leaving out pages without noise, whose PSNR would swamp the rest."""
-    rows = [row for row in rows if row["sigma"] > 0]
-    means = Evaluation(rows).means
+    """Average by model, the best first."""
+    found = evaluation_of(rows)
+    rows, means = found.rows, found.means
     for name, own in means.items():
         its = [row for row in rows if row["model"] == name]
         own["bound_psnr"] = own["psnr"] - 10 * fmean(math.log10(r["bound"] / r["mse"]) for r in its)
@@ -83,10 +114,10 @@ class RankingJob:
             for index, info in enumerate(pages.infos):
                 page = pages[index]
                 truth = companion_page(reference, index, page, "reference") if reference else None
+                noisy = NoisyPage(opened, name, page, frames, config)
                 for title, contender in self._contenders.items():
                     with naming(title):
-                        results = contender(opened, name, page, frames)
-                        found = [part_figures(result, info, truth) for result in results]
+                        found = [part_figures(result, info, truth) for result in contender(noisy)]
                     rows.append(pages.place(index) | row_of(found, info, title, config))
                 pages.forget(index)
         return [row | {"twin": str(twin)} for row in rows] if twin else rows
@@ -102,10 +133,9 @@ class RankingJob:
             save_figure(ranking_figure(means), config.report)
 
 
-def _model_results(
-    denoiser: Denoiser, _: Opened, __: Path, page: Page, frames: FurtherFrames | None
-) -> Iterator[PartResult]:
-    return (denoiser(page, part, frames) for part in page.parts(denoiser.policy))
+def _model_results(denoiser: Denoiser, noisy: NoisyPage) -> Iterator[PartResult]:
+    for part in noisy.page.parts(denoiser.policy):
+        yield denoiser.result(noisy.prepared(part, denoiser.scaling(part)))
 
 
 def rank_models(noisy: Sequence[Path], specs: Iterable[str], config: Config) -> RankingJob:
@@ -125,20 +155,13 @@ def _risk_of_output(scaled: ScaledPart, output: np.ndarray) -> Risk:
     return output_scorer(scaled.y, scaled.options)(denoised).risk
 
 
-def _output_results(
-    place: Path,
-    config: Config,
-    source: Opened,
-    name: Path,
-    page: Page,
-    frames: FurtherFrames | None,
-) -> Iterator[PartResult]:
-    path = companion_path(place, source.path, name, "output")
-    with open_companion(path, source, config.axes, "output") as other:
+def _output_results(place: Path, config: Config, noisy: NoisyPage) -> Iterator[PartResult]:
+    page, path = noisy.page, companion_path(place, noisy.source.path, noisy.name, "output")
+    with open_companion(path, noisy.source, config.axes, "output") as other:
         assert other is not None
         output = companion_page(other, page.index, page, "output")
     for part in page.parts(Policy.SEPARATE):
-        scaled = scaled_part(page, part, by_data, frames, config)
+        scaled = noisy.prepared(part, by_data).scaled
         yield PartResult(scaled, _risk_of_output(scaled, values_of(part, output)))
 
 

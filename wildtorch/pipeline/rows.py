@@ -80,6 +80,7 @@ def part_figures(result: PartResult, info: PageInfo, clean: np.ndarray | None = 
         "bound": risk.bound.item() * scale**2,
         **truth,
         "optimism": risk.optimism.item() * scale**2,
+        "standard_error": risk.standard_error.item() * scale**2,
         "rho": risk.rho.item(),
         "sigma": math.sqrt(risk.noise_var.item()) * abs(scale),
         "scale": scale,
@@ -112,7 +113,7 @@ def row_of(parts: list[Row], info: PageInfo, model: str, config: Config) -> Row:
     row = {"gamma": main["gamma"], "mse": mean("mse"), "bound": mean("bound"), "psnr": psnr("mse")}
     if "true_mse" in main:
         row |= {"true_mse": mean("true_mse"), "true_psnr": psnr("true_mse")}
-    own = ("peak", "count", "optimism", "rho", "notices", "part")
+    own = ("peak", "count", "optimism", "standard_error", "rho", "notices", "part")
     row |= {
         "warnings": [],
         "warning_codes": [],
@@ -126,7 +127,7 @@ def row_of(parts: list[Row], info: PageInfo, model: str, config: Config) -> Row:
         "counted": count / (info.shape[0] * info.shape[1] * len(info.bands)),
         "channels": [{k: v for k, v in part.items() if k not in own} for part in parts],
     }
-    row["optimism"] = mean("optimism")
+    row |= {"optimism": mean("optimism"), "standard_error": mean("standard_error")}
     if config.tuning().uses_wild_bound:
         row["rho"] = main["rho"]
     if config.twin or config.frames:

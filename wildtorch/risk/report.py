@@ -25,6 +25,7 @@ class Figures(NamedTuple):
     noise_var: Tensor
     rho: Tensor
     optimism: Tensor
+    standard_error: Tensor
 
 
 class Report(NamedTuple):
@@ -51,7 +52,8 @@ def figures(estimate: Estimate, found: Assessment, options: Options) -> Figures:
         bound = wild.maximum(found.mse)
     mse = found.mse / share
     psnr = 20 * math.log10(options.peak) - 10 * mse.clamp(min=tiny(mse)).log10()
-    return Figures(mse, bound / share, psnr, noise.mean_square / share, rho, optimism / share)
+    noise_var, error = noise.mean_square / share, found.standard_error / share
+    return Figures(mse, bound / share, psnr, noise_var, rho, optimism / share, error)
 
 
 def report(estimate: Estimate, problem: Problem) -> Report:
@@ -105,6 +107,7 @@ def fall_back_to_input(risk: Risk, worse: Sequence[bool], of_input: Callable[[],
         psnr=either(risk.psnr + gain, risk.psnr),
         rho=either(idle.rho, risk.rho),
         optimism=either(idle.optimism, risk.optimism),
+        standard_error=either(scale * idle.standard_error, risk.standard_error),
         denoised=either(idle.denoised, risk.denoised),
         error_map=either(idle.error_map * per_item(scale, risk.error_map), risk.error_map),
         item_warnings=tuple(notices),

@@ -281,7 +281,7 @@ class SureWithPilot(Sure):
         the distance ``D = |f - m|^2`` is free of it, but drags a better model down. So SURE gets
         the greater of two weights. One is ``1 / (1 + (D / 0.3 V)^2)``, for a model near the pilot.
         The other rises from 0 to 1 as the model's share in its best mix with the pilot,
-        ``(D + V - MSE) / 2 D``, goes from 1/4 to 3/4.
+        ``(D + V - MSE) / 2 D``, goes from 0.1 to 0.35.
         """
         fit, optimism = self._probed_in_training(model)
         sure, plug_ins = mean(self.unbiased_risk(fit, optimism)), mean(self.plug_in_risk(fit))
@@ -289,7 +289,9 @@ class SureWithPilot(Sure):
         error = self.noise.pilot_error.mean().clamp(min=tiny(fit))
         distance = plug_in.detach() - error
         near = (error / error.hypot(distance / constants.NEAR_THE_PILOT)).square()
-        ahead = ((plug_in - estimate).detach() / distance - 0.5).clamp(0, 1)
+        share = (plug_in - estimate).detach() / (2 * distance)
+        low, high = constants.AHEAD_OF_THE_PILOT
+        ahead = ((share - low) / (high - low)).clamp(0, 1)
         guide = plug_in.lerp(estimate, near.fmax(ahead))
         return guide + (estimate - guide).detach()
 

@@ -10,7 +10,8 @@ from torch import Tensor
 from wildtorch.blackbox.call import Model
 from wildtorch.blackbox.traits import has_strength
 from wildtorch.checks import check_data, check_like, split_masked
-from wildtorch.results import Evaluation, Risk, Row, Selection
+from wildtorch.evaluation import Evaluation
+from wildtorch.results import Risk, Row, Selection
 from wildtorch.risk.choice import Prepared
 from wildtorch.risk.estimate import estimate_with
 from wildtorch.risk.problem import Options
@@ -23,6 +24,7 @@ from wildtorch.wild.signs import draw_key
 # The usual keys of dictionary batches, the most telling first; a plural counts too.
 _NOISY_KEYS = ("noisy", "lq", "input", "image", "img", "pixel_value")
 _CLEAN_KEYS = ("clean", "gt", "target", "reference", "label")
+_FIGURES = ("mse", "bound", "psnr", "optimism", "standard_error")
 
 
 def seeded_for_all(y: Tensor, options: Options, seed: int) -> Prepared:
@@ -54,7 +56,7 @@ def _rows_of(
     risk: Risk, selection: Selection | None, clean: Tensor | None = None, mask: Tensor | None = None
 ) -> list[Row]:
     """List each item's figures as plain numbers."""
-    columns = {"mse": risk.mse, "bound": risk.bound, "psnr": risk.psnr, "optimism": risk.optimism}
+    columns = {name: getattr(risk, name) for name in _FIGURES}
     if clean is not None:
         errors = (risk.denoised - clean).square()
         masked = split_masked(errors, mask)[1]

@@ -1,0 +1,135 @@
+"""Several models on a data set: their means, their order, and how sure that order is."""
+
+import math
+from dataclasses import dataclass
+from statistics import NormalDist, fmean, stdev
+
+from wildtorch import constants
+from wildtorch.checks import check_confidence
+from wildtorch.results import Row
+
+_AVERAGED = ("psnr", "mse", "bound", "true_psnr", "true_mse")
+_DECIBELS = 10 / math.log(10)  # for each unit of relative error
+
+
+def _standard_error(row: Row) -> float:
+    """Rows of earlier releases hold only the bound, by default at a confidence of 0.95."""
+    return float(row.get("standard_error", (row["bound"] - row["mse"]) / 1.645))
+
+
+def _sensitivities(a: Row, b: Row) -> tuple[float, float, float]:
+    """Return by how many dB one standard error moves the gap between two rows of one image.
+
+    It may fall on the noise energy, which moves both MSEs alike; on the variance map, which scales
+    both optimisms; or on one of the two models alone.
+    """
+    mse = math.sqrt(a["mse"] * b["mse"])
+    if mse == 0:
+        return 0.0, 0.0, 0.0
+    relative = (_standard_error(a) + _standard_error(b)) / (2 * mse)
+    optimism = (a.get("optimism", 0.0) - b.get("optimism", 0.0)) / mse
+    return relative * (a["psnr"] - b["psnr"]), _DECIBELS * relative * optimism, _DECIBELS * relative
+
+
+def _shared_se(pairs: list[tuple[Row, Row]]) -> float:
+    """Return the standard error of a mean gap that the estimates' own errors cause, in dB."""
+    means = map(fmean, zip(*(_sensitivities(*pair) for pair in pairs), strict=True))
+    shared = math.hypot(*(x * share for x, share in zip(means, constants.SHARED_SE, strict=True)))
+    return shared * math.sqrt(1 + constants.UNSHARED_VARIANCE / len(pairs))
+
+
+@dataclass(frozen=True, repr=False)
+class Evaluation:
+    """Several models on a data set.
+
+    Attributes
+    ----------
+    rows
+        One dictionary per image and model: ``index``, ``model``, ``gamma`` (None for a model
+        without one), ``mse``, ``bound``, ``psnr``, ``optimism``, ``standard_error`` and
+        ``warnings``, and with references ``true_mse`` and ``true_psnr``.
+
+    References
+    ----------
+    ``docs/method.md`` derives each row's figures.
+
+    Examples
+    --------
+    >>> import torch
+    >>> import wildtorch as wt
+    >>> found = wt.evaluate({"half": lambda y: y / 2}, [torch.randn(3, 1, 32, 32)])
+    >>> len(found.rows), sorted(found.means["half"])
+    (3, ['bound', 'mse', 'psnr'])
+    """
+
+    rows: list[Row]
+
+    @property
+    def means(self) -> dict[str, dict[str, float]]:
+        """Average each model's figures over the images, best estimated PSNR first."""
+        means = {}
+        for name in dict.fromkeys(row["model"] for row in self.rows):
+            own = [row for row in self.rows if row["model"] == name]
+            means[name] = {
+                key: fmean(row[key] for row in own) for key in _AVERAGED if key in own[0]
+            }
+        return dict(sorted(means.items(), key=lambda entry: -entry[1]["psnr"]))
+
+    @property
+    def ranking(self) -> list[str]:
+        """List the models, best first."""
+        return list(self.means)
+
+    def gap(self, a: str, b: str, *, confidence: float = 0.9) -> tuple[float, float, float]:
+        """Return the mean PSNR of model `a` less that of `b`, with an interval.
+
+        The interval is the wider of two. One is Student's, from the paired differences over the
+        images. The other is for the error of the noise estimate that all images share, which
+        leaves no trace in their scatter and does not shrink with their number.
+
+        Parameters
+        ----------
+        a, b
+            The names of two models.
+        confidence
+            The share of cases in which the interval should cover the true gap. That is measured,
+            not proved.
+
+        Returns
+        -------
+        mean, low, high
+            In dB. If the interval holds 0, these images do not tell the models apart.
+
+        References
+        ----------
+        ``docs/method.md`` gives the shared error, and ``docs/scoreboard.md`` the coverage.
+
+        Examples
+        --------
+        >>> import torch
+        >>> import wildtorch as wt
+        >>> models = {"none": lambda y: y, "half": lambda y: y / 2}
+        >>> found = wt.evaluate(models, [torch.randn(8, 1, 64, 64)])
+        >>> mean, low, high = found.gap("half", "none")
+        >>> round(mean), low > 0
+        (6, True)
+        """
+        from scipy.special import stdtrit  # slow to import
+
+        check_confidence(confidence)
+        names = list(dict.fromkeys(row["model"] for row in self.rows))
+        if unknown := [name for name in (a, b) if name not in names]:
+            raise ValueError(f"there is no model {unknown[0]!r}; the models are {names}")
+        if a == b:
+            return 0.0, 0.0, 0.0
+        first, second = ([row for row in self.rows if row["model"] == name] for name in (a, b))
+        pairs, level = list(zip(first, second, strict=True)), (1 + confidence) / 2
+        gaps = [one["psnr"] - other["psnr"] for one, other in pairs]
+        mean, margin = fmean(gaps), NormalDist().inv_cdf(level) * _shared_se(pairs)
+        if (count := len(gaps)) > 1:
+            margin = max(margin, float(stdtrit(count - 1, level)) * stdev(gaps) / math.sqrt(count))
+        return mean, mean - margin, mean + margin
+
+    def __repr__(self) -> str:
+        models = ", ".join(f"{name}: {m['psnr']:.2f} dB" for name, m in self.means.items())
+        return f"Evaluation({models})"
