@@ -23,8 +23,8 @@ MATCHED_RADIUS = 1.0  # the refit's radius, over the root of the MSE's upper lim
 
 # Fitted to the tuning data sets of ``benchmarks/gap.py``: the error of the gap between two models.
 
-# The shares of an image's standard error that all images have in common: on the noise energy, on the
-# variance map, and on one model alone.
+# The shares of an image's standard error that all images have in common: on the noise energy, on
+# the variance map, and on one model alone.
 SHARED_SE = (0.3, 0.15, 0.07)
 UNSHARED_VARIANCE = 4  # of one image's gap, over the shared variance
 
