@@ -55,6 +55,17 @@ def mixed():
     return torch.cat([shot(law) for law in ("gaussian", "student_t", "correlated", "clipped")])
 
 
+def independent():
+    """Under correlated noise the wild bound of 56a6a37 was wrong, and is not to be repeated."""
+    return torch.cat([shot(law) for law in ("gaussian", "student_t", "clipped")])
+
+
+def exact(count, key=1):
+    """A metric hashes the pixels for its signs, so these must be the same to the last bit."""
+    noise = torch.randint(-18, 19, (6, count, 1, 64, 64), generator=seed(key)).sum(0)
+    return (torch.tensor(data.camera()[64:320:4, 128:384:4]) + noise) / 256
+
+
 def untidy(kind):
     y = shot(colour=kind == "unequal")
     if kind == "border":
@@ -145,7 +156,8 @@ def command(line):
             code = main([*line.split(), "--device", "cpu"])
         pictures = [wt.read_image(path, keep_nan=True) for path in Path().glob("out.*")]
     if "--json" not in line:
-        return code, out.getvalue().split()
+        lines = (line for line in out.getvalue().splitlines() if LATER_LINE not in line)
+        return code, " ".join(lines).split()
     rows = [json.loads(row) for row in out.getvalue().splitlines()]
     return code, [{k: v for k, v in row.items() if k != "warnings"} for row in rows], pictures
 
@@ -155,6 +167,8 @@ def denoise(arguments):
 
 
 TWIN = {"key": 2, "shift": 2}
+LATER_CODES = ("no_bound",)  # of warnings that later releases have added
+LATER_LINE = "wild bound"  # of the demo
 HALF = torch.arange(64) > 20
 CALLS = {
     **{f"simulate.{law}": lambda law=law: shot(law) for law in wt.simulate.__all__},
@@ -192,9 +206,11 @@ CALLS = {
     },
     "select": lambda: select(mixed()),
     "select, grid": lambda: select(shot(), gammas={"gamma": [0.01, 0.1, 1]}),
-    "select, bound": lambda: select(mixed(), criterion="bound"),
+    "select, bound": lambda: select(independent(), criterion="bound", rho=1.15),
     "select, rho": lambda: select(shot(), rho=1.3),
-    "select, bound on a signal": lambda: select(signal(), wt.denoisers.tikhonov, criterion="bound"),
+    "select, bound on a signal": lambda: select(
+        signal(), wt.denoisers.tikhonov, criterion="bound", rho=1.15
+    ),
     "select, local": lambda: select(shot("band", 96), local=True),
     "select, unchanged": lambda: select(shot(), lambda y, gamma: y / (2 + gamma)),
     "select, 8 bits": lambda: select(shot(), lambda y, g: (255 * mix(y, g)).round() / 255),
@@ -209,7 +225,7 @@ CALLS = {
     "select, physics": lambda: select(
         model=inpaint, **inpainting(deepinv.physics.GaussianNoise(0.1))
     ),
-    "sweep": lambda: sweep(mixed()),
+    "sweep": lambda: sweep(independent()),
     "sweep, pilot and mask": lambda: sweep(shot(), pilot=scene(), mask=HALF),
     "sweep, twin": lambda: sweep(shot(), twin=shot(**TWIN)),
     "compare": lambda: wt.compare({"a": blur, "b": torch.tanh}, mixed(), generator=seed()),
@@ -224,7 +240,7 @@ CALLS = {
         lambda y: y * (torch.arange(900) < 90), signal(), generator=seed()
     ),
     "loss": lambda: (loss(mixed()), loss(mixed(), sigma=0.1), loss(shot(), twin=shot(**TWIN))),
-    "metric": lambda: (metric(mixed()), metric(shot(), twin=shot(**TWIN))),
+    "metric": lambda: (metric(exact(4)), metric(exact(1), twin=exact(1, key=2))),
     "deepinv": lambda: (in_deepinv(for_deepinv.WildMetric), in_deepinv(for_deepinv.WildLoss)),
     **{
         f"denoise {arguments}": lambda a=arguments: denoise(a)
@@ -264,7 +280,7 @@ def plain(value):
     if isinstance(value, dict):
         return {name: plain(own) for name, own in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(own) for own in value]
+        return [own for own in map(plain, value) if own not in LATER_CODES]
     return float(f"{value:.6g}") if isinstance(value, float) else getattr(value, "code", value)
 
 

@@ -92,12 +92,12 @@ def test_masked_pixels_do_not_count():
 
 
 def test_the_signs_keep_the_correlation_of_the_noise():
-    x = picture(160)
-    y = wt.simulate.correlated(x, 0.1, width=1.5, generator=seed())
-    gammas = [0.02 * 1.3**k for k in range(12)]
+    x, net = picture(96), wt.pretrained()
+    y = wt.simulate.correlated(x, 0.1, generator=seed())
+    gammas = [0.04 * 1.3**k for k in range(9)]
     kept, whitened = (
-        regret(tv, y, x, swept(tv, y, gammas=gammas, rho=1, draws=1, **told).gamma)
-        for told in ({}, {"pilot": wt.load_model("blind")(y)})
+        regret(net, y, x, swept(net, y, gammas=gammas, rho=1, draws=1, **told).gamma)
+        for told in ({}, {"pilot": wt.load_model("blind")(y), "correlated": False})
     )
     assert kept < 0.3 < whitened
 
