@@ -29,7 +29,7 @@ from wildtorch.trials.trial import trial
 Record = dict[str, Any]
 NOISES = ("gaussian", "student-6", "band", "poisson")
 MODELS = ("pretrained", "tv", "ffdnet", "pnp", "tv", "pretrained", "ffdnet")  # pnp is slow
-FACTORS = (0.8, 0.9, 1.0, 1.1, 1.2)
+FACTORS = (0.85, 0.9, 0.95, 1.0, 1.1)
 SIDE = 160
 
 

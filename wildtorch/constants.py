@@ -19,7 +19,7 @@ ROUGH_SE = (0.32, 0.87)  # of the MSE: a larger standard error gets a warning
 
 # Fitted to the same pictures and pairs, by ``benchmarks/wild_bound.py --tuning``.
 
-MATCHED_RADIUS = 1.0  # the refit's radius, over the root of the MSE's upper limit
+MATCHED_RADIUS = 0.95  # the refit's radius, over the root of the MSE's upper limit
 
 # Fitted to the tuning data sets of ``benchmarks/gap.py``: the error of the gap between two models.
 
@@ -34,7 +34,7 @@ STEP = 0.05  # of the divergence probe, in standard deviations of the noise
 # The gradient of a shorter step is noisier, from the kinks of ReLUs that it crosses. At 0.5 a
 # network can tell the perturbed input by its stronger noise, and learns to cheat.
 TRAINING_STEP = 0.2
-SEARCH_RHO = 1.0  # the wild noise scale at which gamma is chosen, under rho="auto"
+SEARCH_RHO_LIMITS = (1.0, 1.6)  # of the scale at which gamma is chosen, under rho="auto"
 RHO_LADDER = (1.0, 1.15, 1.35, 1.65, 2.1, 2.9, 4.5)  # the scales among which the match is sought
 SIGN_BLOCK = 16  # pixels a side that share a sign, under correlated noise
 NEAR_THE_PILOT = 0.3  # of the pilot's error: at this squared distance the loss weighs SURE by 1/2

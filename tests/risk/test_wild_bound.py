@@ -33,6 +33,14 @@ def test_it_is_the_papers_refit_at_a_radius_that_matches_the_error():
     assert_close(refit.radius.flatten(), radius, rtol=0.01, atol=0)
 
 
+def test_gamma_is_chosen_at_a_scale_that_makes_up_for_a_weak_residual():
+    y, x = noisy(96)
+    told = {"sigma": 0.1, "correlated": False, "pilot": x.lerp(y, 0.2), "criterion": "bound"}
+    rho = (0.01 / mse(y, told["pilot"]).item()) ** 0.5
+    auto, fixed = (wt.select(mix, y, rho=r, generator=seed(), **told) for r in ("auto", rho))
+    assert auto.tried[0] == tuple(pytest.approx(own, rel=1e-3) for own in fixed.tried[0])
+
+
 def test_confidence_raises_the_scale_and_the_bound():
     y = noisy(96)[0]
     low, high = (
@@ -47,7 +55,7 @@ def test_select_estimate_and_sweep_agree_item_by_item():
     y = torch.cat([shots(x, noise)[0] for noise in ("gaussian", "correlated")])
     options = {"gammas": [0.3, 1.0, 4.0], "draws": 1}
     chosen = wt.select(mix, y, criterion="bound", generator=seed(), **options)
-    swept = wt.sweep(mix, y, rho=[1.3, constants.SEARCH_RHO], generator=seed(), **options)
+    swept = wt.sweep(mix, y, rho=[1.3, 1.0], generator=seed(), **options)
     matched = swept.matched_gamma, swept.matched_rho, swept.matched_bound
     assert_close(matched, (chosen.gamma, chosen.risk.rho, chosen.risk.bound), rtol=1e-3, atol=0)
     for item, gamma in enumerate(chosen.gamma.tolist()):

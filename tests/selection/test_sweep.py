@@ -92,7 +92,7 @@ def test_masked_pixels_do_not_count():
 
 
 def test_the_signs_keep_the_correlation_of_the_noise():
-    x, net = picture(96), wt.pretrained()
+    x, net = picture(384)[..., 40:136, 150:246], wt.pretrained()
     y = wt.simulate.correlated(x, 0.1, generator=seed())
     gammas = [0.04 * 1.3**k for k in range(9)]
     kept, whitened = (

@@ -11,7 +11,6 @@ from typing import Any
 
 from torch import Tensor
 
-from wildtorch import constants
 from wildtorch.blackbox.box import BlackBox
 from wildtorch.blackbox.call import Model
 from wildtorch.blackbox.physics import physics_of
@@ -110,7 +109,7 @@ class Prepared:
 
 
 def wild_bound(
-    problem: Problem, reference: Pointwise, rho: float, best: Callable[[], Estimate]
+    problem: Problem, reference: Pointwise, rho: Rho, best: Callable[[], Estimate]
 ) -> WildBound:
     """Take the residual of the user's pilot, or the reference's own, or that of the `best` fit.
 
@@ -140,7 +139,7 @@ def search_estimator(
 ) -> Estimator:
     """Choose what ranks the settings, on tiles if that pays, and what bounds the winner."""
     confidence = problem.options.confidence
-    scale = constants.SEARCH_RHO if rho is None or rho == "auto" else rho
+    scale: Rho = rho or "auto"
     on_tiles = is_worth_sampling(problem.y, box, few_candidates=few_candidates)
 
     def by_estimate() -> Estimator:
@@ -154,7 +153,7 @@ def search_estimator(
         ranking = (
             OnTiles(wild, pointwise, lambda sample: wild.on(sample).score) if on_tiles else wild
         )
-        return WithWildBound(ranking, lambda _: wild, rho or "auto", confidence, True)
+        return WithWildBound(ranking, lambda _: wild, scale, confidence, True)
     if rho is None:
         return by_estimate()
     return WithWildBound(by_estimate(), of_the_winner, rho, confidence, False)

@@ -46,7 +46,7 @@ def estimate_with(model: Model, prepared: Prepared, rho: Rho | None = None) -> R
     problem, estimator = prepared.for_model(model, hide_extreme=False)
     found = estimate_model(model, y, estimator, options)
     if rho is not None:
-        wild = wild_bound(problem, found.estimator, constants.SEARCH_RHO, lambda: found)
+        wild = wild_bound(problem, found.estimator, rho, lambda: found)
         with black_box(model, y, physics=options.physics, chunk_size=options.chunk_size) as box:
             found = wild.bounding(box, found, [None] * len(y), rho, options.confidence)
     return report(found, problem).risk

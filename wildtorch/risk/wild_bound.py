@@ -13,6 +13,7 @@ No fixed rho makes this a bound. The paper's Theorem 1 takes the scale at which 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import torch
@@ -27,8 +28,8 @@ from wildtorch.noise.description import Noise
 from wildtorch.risk.estimator import Estimate, Pointwise, Score, Wrapper
 from wildtorch.risk.sampling import Sample, Strata, is_worth_sampling
 from wildtorch.risk.uncertainty import quantile
-from wildtorch.tensors import mean
-from wildtorch.transfer import picker, sent, table, take
+from wildtorch.tensors import mean, tiny
+from wildtorch.transfer import picker, table, take
 from wildtorch.wild.refit import wild_refits
 
 Rho = float | Literal["auto"]
@@ -53,9 +54,9 @@ class Refits(NamedTuple):
     check: Tensor  # (rows,): a rough MSE that needs no refit, or zero
 
 
-def score_at(rho: float, bound: float, check: float) -> Score:
+def score_at(rho: Rho, bound: float, check: float) -> Score:
     """Pair a bound with its check. Below rho 1, too low a bound is no fault of the model."""
-    return Score(bound, check if rho >= 1 else 0.0)
+    return Score(bound, check if rho == "auto" or rho >= 1 else 0.0)
 
 
 def _first_crossing(scales: Tensor, values: Tensor, target: Tensor) -> Tensor:
@@ -71,7 +72,7 @@ def _first_crossing(scales: Tensor, values: Tensor, target: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class WildBound:
-    """An `Estimator` that ranks settings by the wild bound at `rho`.
+    """An `Estimator` that ranks settings by the wild bound, at a fixed `rho` or one near 1.
 
     The `reference` estimator supplies the noise energy, the signs and the winner's MSE. If
     `checked`, its `rough_risk` is the check by which unstable refits are rejected.
@@ -79,7 +80,7 @@ class WildBound:
 
     reference: Pointwise
     residual: Tensor  # zero where entries do not count
-    rho: float
+    rho: Rho
     checked: bool
     sample: Sample | None = None  # if it is refitted in the place of the whole images
 
@@ -88,9 +89,26 @@ class WildBound:
         """Return the reference's noise estimate."""
         return self.reference.noise
 
+    @cached_property
+    def _search_rho(self) -> Tensor:
+        """Return the scale, (B,), at which settings are ranked.
+
+        A pilot keeps part of the noise, so its residual is too weak, and at rho 1 gamma comes out
+        too low. ``"auto"`` takes the scale that gives the wild noise the energy of the real one.
+        """
+        energy = self.noise.mean_square
+        if self.rho != "auto":
+            return torch.full_like(energy, self.rho)
+        shortfall = energy / mean(self.residual.square()).clamp(min=tiny(energy))
+        return shortfall.sqrt().clamp(*constants.SEARCH_RHO_LIMITS)
+
+    @cached_property
+    def _residual_of_rows(self) -> Tensor:
+        return self.residual if self.sample is None else self.sample.cut(self.residual)
+
     def on(self, sample: Sample) -> "WildBound":
         """Refit a sample of tiles in the place of each image."""
-        return replace(self, residual=sample.cut(self.residual), sample=sample)
+        return replace(self, sample=sample)
 
     def sampled_if_local(
         self, box: BlackBox, settings: list[Setting], fit: Tensor | None
@@ -122,8 +140,9 @@ class WildBound:
         y, items = pick(estimator.probe.y), [estimator.probe.items[row] for row in rows]
         fit = box(y, items, settings) if fit is None else fit
         draws, signs = estimator.wild_signs(rows)
+        residual = pick(self._residual_of_rows)
         optimism, radius = wild_refits(
-            box, fit, pick(self.residual), rhos, draws, signs, items=items, settings=settings
+            box, fit, residual, rhos, draws, signs, items=items, settings=settings
         )
         squares = (y - fit).square_()
         misfit = mean(squares if noise.counted is None else squares * pick(noise.counted))
@@ -152,7 +171,7 @@ class WildBound:
         if sample is not None:
             rows, settings = sample.rows(items), sample.repeated(settings)
             rhos = rhos.unsqueeze(1).expand(-1, len(rows) // len(items), -1).flatten(0, 1)
-        size = box.chunk(self.residual)
+        size = box.chunk(self._residual_of_rows)
         chunks = [
             self._of_rows(
                 box, rows[now], settings[now], rhos[now], None if fit is None else fit[now]
@@ -172,8 +191,7 @@ class WildBound:
         """Bound one setting for each of some items, in one host sync."""
 
         def work() -> tuple[None, Tensor]:
-            rhos = sent([self.rho], self.residual.device, self.residual.dtype)
-            found = self.refits(box, items, settings, rhos)
+            found = self.refits(box, items, settings, take(self._search_rho, items).unsqueeze(1))
             return None, torch.cat([found.bound.squeeze(1), found.check])
 
         _, found = box.synchronised(work)

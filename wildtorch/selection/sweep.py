@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from wildtorch import constants
 from wildtorch.blackbox.box import BlackBox
 from wildtorch.blackbox.call import Model, Setting
 from wildtorch.checks import Numbers, Sigma, check_count, check_numbers, check_positive
@@ -154,7 +153,7 @@ def sweep(
             problem, pointwise, rhos[0], lambda: tuner.best_estimate(pointwise, settings)
         )
         curves = _traced(box, wild, settings, rhos)
-        nearest = rhos.index(min(rhos, key=lambda scale: abs(scale - constants.SEARCH_RHO)))
+        nearest = rhos.index(min(rhos, key=lambda scale: abs(scale - 1)))
         chosen = [own[nearest].best for own in curves]
         estimate = Estimate(wild.reference, wild.reference.measure(box, chosen))
         estimate = wild.bounding(box, estimate, chosen, "auto", confidence)
