@@ -124,10 +124,12 @@ def main() -> None:
     data = None if args.quick else data_folder(args)
     sets = plan(data, args.tuning)
     records = run_all(partial(measure, data=data), sets, args.out / "gap-cases", args.workers)
-    groups: dict[str, list[tuple[float, float, float, float]]] = {}
+    groups: dict[str, list[tuple[float, float, float, float]]] = {"two strengths of FFDNet": []}
     for own, record in zip(sets, records, strict=True):
         for name in ("**all simulated**" if own.level else "**all real**", own.noise):
             groups.setdefault(name, []).extend(gaps(record["rows"]))
+        alike = [row for row in record["rows"] if row["model"].startswith("ffdnet")]
+        groups["two strengths of FFDNet"].extend(gaps(alike))
     header = ["", "gaps", "covers", "width, median", "greatest", "within 0.6 dB", "error, median"]
     rows = [_row(name, found) for name, found in groups.items()]
     publish(args.out, "gap", rows, markdown([*header, "told apart", "wrongly"], rows))

@@ -1,7 +1,7 @@
 """Train one small network on band noise: by the wild loss, by deepinv's SURE, and supervised.
 
 The noisy pictures are fixed, as a user's are. The wild loss is told nothing of the noise; SURE is
-told its true mean level.
+told its true mean level. Single runs differ by half a decibel, so each loss gets three seeds.
 """
 
 from statistics import fmean
@@ -21,8 +21,9 @@ def main() -> None:
     args = options(__doc__).parse_args()
     if args.quick:
         training, tests, steps = [sample_picture("coins", 64)], [sample_picture("camera", 64)], 12
+        seeds = 1
     else:
-        data, steps = data_folder(args), 1500
+        data, steps, seeds = data_folder(args), 1500, 3
         training = [
             centre(wt.read_image(p), 512).mean(1, keepdim=True)
             for p in sorted(data.glob("train/*.png"))
@@ -41,14 +42,15 @@ def main() -> None:
         "SURE, true mean sigma": lambda net, y, _x, _level: sure(y, net(y), identity, net).mean(),
     }
     noisy = [wt.simulate.band(x, SIGMA, generator=seeded("test", i)) for i, x in enumerate(tests)]
-    rows = []
-    for name, loss in losses.items():
-        torch.manual_seed(0)
+
+    def psnr(loss: Loss, seed: int) -> float:
+        torch.manual_seed(seed)
         net = train(Small(1), loss, pairs, steps)[-1]
-        rows.append(
-            [name, fmean(-decibels(mse(net(y), x)) for y, x in zip(noisy, tests, strict=True))]
-        )
-    publish(args.out, "losses", rows, markdown(["loss", "test PSNR (dB)"], rows))
+        return fmean(-decibels(mse(net(y), x)) for y, x in zip(noisy, tests, strict=True))
+
+    found = {name: [psnr(loss, seed) for seed in range(seeds)] for name, loss in losses.items()}
+    rows = [[name, fmean(own), min(own), max(own)] for name, own in found.items()]
+    publish(args.out, "losses", rows, markdown(["loss", "test PSNR (dB)", "least", "most"], rows))
 
 
 if __name__ == "__main__":

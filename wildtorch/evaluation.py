@@ -10,6 +10,7 @@ from wildtorch.results import Row
 
 _AVERAGED = ("psnr", "mse", "bound", "true_psnr", "true_mse")
 _DECIBELS = 10 / math.log(10)  # for each unit of relative error
+_MOST = 20  # dB, for one image; next to an MSE near zero, a linear error would be without bound
 
 
 def _standard_error(row: Row) -> float:
@@ -17,7 +18,7 @@ def _standard_error(row: Row) -> float:
     return float(row.get("standard_error", (row["bound"] - row["mse"]) / 1.645))
 
 
-def _sensitivities(a: Row, b: Row) -> tuple[float, float, float]:
+def _sensitivities(a: Row, b: Row) -> list[float]:
     """Return by how many dB one standard error moves the gap between two rows of one image.
 
     It may fall on the noise energy, which moves both MSEs alike; on the variance map, which scales
@@ -25,10 +26,11 @@ def _sensitivities(a: Row, b: Row) -> tuple[float, float, float]:
     """
     mse = math.sqrt(a["mse"] * b["mse"])
     if mse == 0:
-        return 0.0, 0.0, 0.0
+        return [0.0] * 3
     relative = (_standard_error(a) + _standard_error(b)) / (2 * mse)
     optimism = (a.get("optimism", 0.0) - b.get("optimism", 0.0)) / mse
-    return relative * (a["psnr"] - b["psnr"]), _DECIBELS * relative * optimism, _DECIBELS * relative
+    slopes = a["psnr"] - b["psnr"], _DECIBELS * optimism, _DECIBELS
+    return [max(-_MOST, min(relative * slope, _MOST)) for slope in slopes]
 
 
 def _shared_se(pairs: list[tuple[Row, Row]]) -> float:

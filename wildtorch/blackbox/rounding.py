@@ -53,6 +53,11 @@ class Rounding(NamedTuple):
         tf32 = y.dtype == torch.float32 and _uses_tf32(y, modules)
         return cls(torch.finfo(y.dtype).eps, max(_autocast(y), _TF32 * tf32))
 
+    @property
+    def is_half(self) -> bool:
+        """Tell whether the model works in half precision or in TF32, whose mantissa is as short."""
+        return max(self) >= _TF32
+
     def resolution(self, fit: Tensor) -> Tensor:
         """Return the spacing, (B,), of the values that the model can put out.
 

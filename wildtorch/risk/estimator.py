@@ -264,7 +264,10 @@ class Pointwise(ABC):
         spacing = box.rounding.resolution(fit.reshape(len(fit) // tiles, -1))
         spacing = spacing.unsqueeze(1).expand(-1, tiles).flatten()
         together = max(1, box.chunk(probe.y) // len(fit))
-        return probe.run(model, fit, self.noise.variance, directions(together), spacing)
+        variance, reduced = self.noise.variance, box.rounding.is_half
+        return probe.run(
+            model, fit, variance, directions(together), spacing, reduced_precision=reduced
+        )
 
     def unbiased_risk(self, fit: Tensor, optimism: Tensor) -> Tensor:
         """Map ``(y - f - bias)^2 - (w - bias)^2 + 2 optimism``."""

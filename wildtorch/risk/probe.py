@@ -86,9 +86,18 @@ class Probe:
         least = 1 if clearance == 1 else (_LONGEST * deviation).clamp_(1, clearance)
         return deviation.mul_(self.relative_step).clamp_(min=least).round_().mul_(spacing)
 
-    def perturbed(self, directions: Tensor, step: Tensor) -> Tensor:
-        """Return ``y + h e``."""
-        perturbed = torch.addcmul(self.y, directions, step)
+    def centre(self, fit: Tensor, variance: Tensor, step: Tensor) -> Tensor:
+        """Return `y`, drawn to the fit so far that a lengthened step adds nothing to the noise.
+
+        A step raises the variance from ``v`` to ``v + h^2``, and a network lets far more through of
+        a noise that is a little stronger than it was told.
+        """
+        added = (step.square() / variance).nan_to_num_(0, 0).sub_(self.relative_step**2)
+        return self.y.lerp(fit, added.clamp_(0, _LONGEST**2).div_(2))
+
+    def perturbed(self, directions: Tensor, step: Tensor, centre: Tensor | None = None) -> Tensor:
+        """Return ``y + h e``, or the same from another `centre`."""
+        perturbed = torch.addcmul(self.y if centre is None else centre, directions, step)
         return perturbed if self.hidden is None else self.hidden(perturbed)
 
     def term(self, variance: Tensor, factor: Tensor, slope: Tensor) -> Tensor:
@@ -103,12 +112,15 @@ class Probe:
         variance: Tensor,
         directions: Iterable[Tensor],
         spacing: Tensor,
+        *,
+        reduced_precision: bool = False,
     ) -> Measurement:
         """Probe a function of (draws, *y.shape), whose value at `y` is `fit`."""
         step = self.step(variance, spacing)
+        centre = self.centre(fit, variance, step) if reduced_precision else None
         sums: list[Tensor] = []
         for some in directions:
-            slope = function(self.perturbed(some, step)).sub_(fit).div_(step)
+            slope = function(self.perturbed(some, step, centre)).sub_(fit).div_(step)
             terms = [self.term(variance, factor, slope) for factor in (some, slope)]
             sums = [total + x for total, x in zip(sums, terms, strict=True)] if sums else terms
         optimism, passed = sums

@@ -192,8 +192,8 @@ def select(
         candidates.
     rho
         Report the wild bound as the risk's bound. ``"auto"``, the default of ``criterion="bound"``,
-        chooses gamma at a rho near 1, and then takes the wild noise scale at which the refit's radius
-        matches the estimated error. A number fixes the scale for both, with no guarantee.
+        chooses gamma at a rho near 1, and then takes the scale at which the refit's radius matches
+        the estimated error. A number fixes the scale for both, with no guarantee.
     local
         Let gamma vary over each image, where that clearly lowers the estimate.
     pooled
