@@ -9,10 +9,11 @@ same crops. `--tuning` takes the tuning pictures and pairs, to which `SHARED_SE`
 
 import itertools
 import warnings
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from statistics import fmean, median
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from cases import LEVELS, Case, clean_of
@@ -36,7 +37,8 @@ MODELS = (
 _REAL_STRENGTH = 1.5  # more, since correlated noise takes a greater gamma
 
 
-class DataSet(NamedTuple):
+@dataclass(frozen=True)
+class DataSet:
     noise: str  # a simulated one, or an instrument
     level: int  # of 255; zero for an instrument
     pictures: tuple[str, ...]

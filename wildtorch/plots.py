@@ -123,7 +123,7 @@ def curves_figure(selection: Choice) -> Figure:
 def bounds_figure(sweep: Sweep) -> Figure:
     """Draw each item's bounds, (B, G, R), with the least of each curve marked."""
     gammas, rho, bound = sweep.gammas, sweep.rho, sweep.bound
-    figure, axes = _panels(len(bound), "the paper's rule")
+    figure, axes = _panels(len(bound), "the wild bound")
     order = gammas.argsort()
     x = gammas[order].tolist()
     for item, ax in enumerate(axes):

@@ -37,8 +37,8 @@ from wildtorch.preprocess.channels import Part, Policy
 from wildtorch.results import Risk, Row
 from wildtorch.selection.compare import naming, output_scorer
 
-_ADDED_COLUMNS = ("warning_codes", "layout", "counted", "channels", *TWIN_FIELDS)
-_ADDED_COLUMNS += ("optimism", "standard_error")
+_ADDED_COLUMNS = ["warning_codes", "layout", "counted", "channels", *TWIN_FIELDS]
+_ADDED_COLUMNS += ["optimism", "standard_error"]
 
 
 class NoisyPage:
