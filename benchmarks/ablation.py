@@ -3,7 +3,9 @@
     python benchmarks/ablation.py --data FOLDER --workers 2
 
 Those of the estimator run on the tuning pictures and pairs, at 128x128. Those for untidy pictures
-run through `denoise_file` on the files in `hard/` that have a truth. Both use the bundled network.
+run through `denoise_file`: on the files in `hard/` that have a truth, and on two generated ones.
+Both use the bundled network. The allowance for heavy tails runs on the scoreboard's Student-t
+cases, since smaller pictures have a wide bound anyway.
 """
 
 import itertools
@@ -21,10 +23,19 @@ from unittest.mock import patch
 import numpy as np
 import tifffile
 import torch
-from cases import FAMILIES, LEVELS, Case, pair_of
-from common import TUNING, data_folder, decibels, denoiser, markdown, options, publish
+from cases import FAMILIES, LEVELS, Case, pair_of, plan
+from common import (
+    TUNING,
+    data_folder,
+    decibels,
+    denoiser,
+    markdown,
+    options,
+    publish,
+    sample_picture,
+)
 from pairs import is_tuning, listed
-from PIL import Image
+from PIL import Image, ImageDraw
 from resume import run_all
 
 import wildtorch as wt
@@ -37,7 +48,8 @@ from wildtorch.trials.cases import seeded
 
 Switch = Callable[[], AbstractContextManager[Any]]
 _OF_METADATA = 48  # pixels a side: such files test only what a format keeps
-_LEAST_MSE = 1e-6  # of the input's, for pictures that come back exact
+_LEAST_MSE = 1e-8  # of the picture's variance, for those that come back exact
+_NO_NOISE = 30  # times the median error
 
 
 def setting(owner: object, name: str, value: object) -> Switch:
@@ -61,9 +73,9 @@ ESTIMATOR: dict[str, Switch] = {
     "SURE's greater weight in a search": setting(constants, "SEARCH_ODDS", 0),
     "outliers as known": nothing_from(network, "_outliers"),
     "the bias of clipping": nothing_from(network, "clipping"),
-    "the wider bound under heavy tails": setting(constants, "HEAVY_TAIL_FACTOR", 0),
     "the wider bound under disagreement": setting(constants, "DISAGREEMENT_SE", 0),
 }
+TAILS = {"the wider bound under heavy tails": setting(constants, "HEAVY_TAIL_FACTOR", 0)}
 UNTIDY: dict[str, Switch] = {
     "areas without noise": nothing_from(anomalies, "_flat_areas"),
     "drawings": nothing_from(anomalies, "_drawn"),
@@ -81,19 +93,36 @@ def _values(path: Path) -> np.ndarray:
     return np.asarray(read(path), np.float64)
 
 
+def _generated(folder: Path) -> list[Path]:
+    """Write a clean page of small print, and a picture whose hot pixels are not far above white."""
+    page = Image.new("L", (192, 192), 255)
+    for top in range(2, 192, 18):
+        ImageDraw.Draw(page).text((3, top), "The quick brown fox, 0123456789, jumps", 0)
+    clean = sample_picture("camera", 192)
+    spotted = wt.simulate.gaussian(clean, 0.04, generator=seeded("hot"))
+    spotted[..., 5::24, 7::24] = 2.5
+    pairs = {"print": [np.asarray(page)] * 2, "hot": [spotted[0, 0].numpy(), clean[0, 0].numpy()]}
+    (folder / "clean").mkdir(parents=True, exist_ok=True)
+    for name, (noisy, truth) in pairs.items():
+        tifffile.imwrite(folder / f"{name}.tif", noisy)
+        np.save(folder / "clean" / f"{name}.npy", truth)
+    return [folder / f"{name}.tif" for name in pairs]
+
+
 def _of_file(path: Path) -> tuple[float, float, float]:
-    clean, noisy = (
-        np.load(path.parent / "clean" / f"{path.stem}.npy"),
-        _values(path),
-    )
+    clean, noisy = np.load(path.parent / "clean" / f"{path.stem}.npy"), _values(path)
     with tempfile.TemporaryDirectory() as folder:
-        rows = wt.denoise_file(path, Path(folder, path.name), device="cpu")
+        rows = wt.denoise_file(path, Path(folder, path.name), model="pretrained", device="cpu")
         output = _values(Path(folder, path.name))
     # Hot pixels and fills are no noise; what matters is the rest.
     errors = np.abs(noisy - clean)
-    rest = errors <= 20 * np.quantile(errors, 0.75)
-    true = max(np.square(output - clean)[rest].mean(), _LEAST_MSE * np.square(errors[rest]).mean())
-    return true, fmean(row["mse"] for row in rows), fmean(row["bound"] for row in rows)
+    rest = errors <= _NO_NOISE * np.median(errors[errors > 0] if errors.any() else 0)
+    estimated, bound = (
+        fmean(row[key] * row["counted"] for row in rows) / rest.mean() for key in ("mse", "bound")
+    )
+    found = np.square(output - clean)[rest].mean(), estimated, bound
+    true, estimated, bound = (max(x, _LEAST_MSE * clean.var()) for x in found)
+    return true, estimated, bound
 
 
 def _of_case(case: Case, data: Path | None) -> tuple[float, float, float]:
@@ -105,9 +134,12 @@ def _of_case(case: Case, data: Path | None) -> tuple[float, float, float]:
 @torch.no_grad()
 def measure(job: tuple[str, Case | Path], data: Path | None) -> dict[str, Any]:
     off, case = job
-    with (ESTIMATOR | UNTIDY).get(off, nullcontext)(), warnings.catch_warnings(action="ignore"):
+    with (
+        (ESTIMATOR | TAILS | UNTIDY).get(off, nullcontext)(),
+        warnings.catch_warnings(action="ignore"),
+    ):
         found = _of_file(case) if isinstance(case, Path) else _of_case(case, data)
-    return dict(zip(("true", "mse", "bound"), (max(x, 1e-12) for x in found), strict=True))
+    return dict(zip(("true", "mse", "bound"), (max(float(x), 1e-12) for x in found), strict=True))
 
 
 def table(
@@ -118,10 +150,9 @@ def table(
     for off, own in found.items():
         lost = [decibels(a["true"] / b["true"]) for a, b in zip(own, found["nothing"], strict=True)]
         errors = [abs(decibels(record["mse"] / record["true"])) for record in own]
-        covered = sum(record["bound"] >= record["true"] for record in own)
-        rows.append(
-            [off, fmean(lost), max(lost), fmean(errors), max(errors), f"{covered}/{len(own)}"]
-        )
+        ratios = [record["bound"] / record["true"] for record in own]
+        covered = f"{sum(ratio >= 1 for ratio in ratios)}/{len(own)}"
+        rows.append([off, fmean(lost), max(lost), fmean(errors), covered, min(ratios)])
     return rows
 
 
@@ -129,8 +160,9 @@ def main() -> None:
     parser = options(__doc__)
     parser.add_argument("--workers", type=int, default=1, help="processes, of one thread each")
     args = parser.parse_args()
-    data, files = None if args.quick else data_folder(args), []
+    data, files = None if args.quick else data_folder(args), _generated(args.out / "ablation-files")
     cases = [Case("select", "camera", "clipped", 50, "tikhonov", 32)]
+    heavy = cases
     if data is not None:
         cases = [
             Case("select", picture, noise, LEVELS[(i + j) % 3], "pretrained", 128)
@@ -147,20 +179,18 @@ def main() -> None:
             for path in data.glob("hard/clean/*.npy")
             if max(np.load(path).shape) > _OF_METADATA
         }
-        files = [p for p in sorted(data.glob("hard/*.*")) if p.stem in known]
+        files += [p for p in sorted(data.glob("hard/*.*")) if p.stem in known]
+        board = plan(data, quick=False, tuning=False, full=False)
+        heavy = [c for c in board if c.suite == "select" and c.noise.startswith("student")]
+        heavy = [case for case in heavy if case.denoiser != "pnp"]  # which is slow
 
     def run(jobs: list[Any]) -> list[dict[str, Any]]:
         return run_all(partial(measure, data=data), jobs, args.out / "ablation-cases", args.workers)
 
-    rows = table(ESTIMATOR, cases, run) + (table(UNTIDY, files, run) if files else [])
-    header = [
-        "without",
-        "PSNR lost (dB)",
-        "at worst",
-        "PSNR error (dB)",
-        "at worst",
-        "bound covers",
-    ]
+    rows = table(ESTIMATOR, cases, run) + table(TAILS, heavy, run)
+    rows += table(UNTIDY, files, run) if data else []
+    header = ["without", "PSNR lost (dB)", "at worst", "PSNR error (dB)", "bound covers"]
+    header += ["least bound / truth"]
     publish(args.out, "ablation", rows, markdown(header, rows))
 
 

@@ -21,6 +21,12 @@ class Small(nn.Module):
             nn.PixelUnshuffle(2), nn.Conv2d(4 * channels, 32, 3, padding=1), nn.ReLU(), *middle,
             nn.Conv2d(32, 4 * channels, 3, padding=1), nn.PixelShuffle(2),
         ).to(memory_format=torch.channels_last)  # fmt: skip
+        # From torch's own initial weights, some runs never learn anything.
+        _, *hidden, last = (layer for layer in self.body if isinstance(layer, nn.Conv2d))
+        with torch.no_grad():
+            for layer in hidden:
+                layer.weight[:, :, 1, 1] += torch.eye(32)
+            last.weight.zero_()
 
     def forward(self, y: Tensor, physics: object = None) -> Tensor:
         return y - self.body(8 * (y - 0.5)) / 8
