@@ -1,6 +1,7 @@
 """The parts of the speed benchmark that need a process of their own: memory, and the command."""
 
 import argparse
+import os
 import subprocess
 import sys
 import tempfile
@@ -90,11 +91,11 @@ print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 """
 
 
-def child(*arguments: str) -> tuple[float, float, list[str]]:
+def child(*arguments: str, **environment: str) -> tuple[float, float, list[str]]:
     """Run Python; return its seconds, its peak memory in GB and the words that it printed."""
     start = time.perf_counter()
     command = [sys.executable, "-c", _BETWEEN, sys.executable, *arguments]
-    *words, peak = subprocess.check_output(command, text=True).split()
+    *words, peak = subprocess.check_output(command, text=True, env=os.environ | environment).split()
     unit = 1 if sys.platform == "darwin" else 1024
     return time.perf_counter() - start, int(peak) * unit / 1e9, words
 
@@ -132,7 +133,9 @@ def memory(args: argparse.Namespace) -> Rows:
     """Measure what a call adds, in a new process. The last row shows that a leak would be seen."""
     rows = []
     for name, code in _GROWING.items():
-        found = [child("-W", "ignore", "-c", _ADDED, args.device, code, str(n)) for n in (4, 40)]
+        command = "-W", "ignore", "-c", _ADDED, args.device, code
+        # glibc then returns each freed tensor; the holes in its heap would double a peak by chance.
+        found = [child(*command, str(n), MALLOC_MMAP_THRESHOLD_="131072") for n in (4, 40)]
         few, many = (int(words[-1]) / 1e6 for _, _, words in found)
         where = "GPU" if args.device.startswith("cuda") else "host"
         figures = f"{few:.0f} and {many:.0f} MB, {many / few:.2f} times"
