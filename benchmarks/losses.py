@@ -1,7 +1,7 @@
 """Train one small network on band noise: by the wild loss, by deepinv's SURE, and supervised.
 
 The noisy pictures are fixed, as a user's are. The wild loss is told nothing of the noise; SURE is
-told its true mean level. Single runs differ by half a decibel, so each loss gets three seeds.
+told its true mean level. Each loss gets three seeds.
 """
 
 from statistics import fmean
@@ -15,6 +15,7 @@ import wildtorch as wt
 from wildtorch.trials.cases import seeded
 
 SIGMA = 25 / 255
+RATE = 1e-3  # at three times this, one run in six loses 2 dB to dead units, whatever its loss
 
 
 def main() -> None:
@@ -45,7 +46,7 @@ def main() -> None:
 
     def psnr(loss: Loss, seed: int) -> float:
         torch.manual_seed(seed)
-        net = train(Small(1), loss, pairs, steps)[-1]
+        net = train(Small(1), loss, pairs, steps, RATE)[-1]
         return fmean(-decibels(mse(net(y), x)) for y, x in zip(noisy, tests, strict=True))
 
     found = {name: [psnr(loss, seed) for seed in range(seeds)] for name, loss in losses.items()}
