@@ -14,7 +14,16 @@ import wildtorch as wt
 from wildtorch.trials.cases import NOISES
 
 # The noises whose mean is the clean picture at any brightness, and which keep its sharpness.
-LAWS = [name for name in wt.simulate.__all__ if name not in ("camera", "mri")]
+LAWS = [
+    "band",
+    "clipped",
+    "correlated",
+    "gaussian",
+    "poisson_gaussian",
+    "ramp",
+    "scanner",
+    "student_t",
+]
 
 
 def seed(value=0):

@@ -4,6 +4,9 @@ Each takes clean data with values in 0..1, and returns a noisy copy. `sigma` hol
 clipping, compression or magnitude.
 """
 
+from wildtorch.simulate.codec import video
+from wildtorch.simulate.coherent import speckle
+from wildtorch.simulate.events import impulses, monte_carlo, salt_and_pepper, sparse_counts
 from wildtorch.simulate.laws import (
     band,
     clipped,
@@ -14,7 +17,8 @@ from wildtorch.simulate.laws import (
     student_t,
 )
 from wildtorch.simulate.photography import camera
-from wildtorch.simulate.scanning import mri, scanner
+from wildtorch.simulate.projection import tomography
+from wildtorch.simulate.scanning import jitter, mri, scanner, zero_filled
 
 __all__ = [
     "band",
@@ -22,9 +26,18 @@ __all__ = [
     "clipped",
     "correlated",
     "gaussian",
+    "impulses",
+    "jitter",
+    "monte_carlo",
     "mri",
     "poisson_gaussian",
     "ramp",
+    "salt_and_pepper",
     "scanner",
+    "sparse_counts",
+    "speckle",
     "student_t",
+    "tomography",
+    "video",
+    "zero_filled",
 ]

@@ -16,6 +16,18 @@ def normal(x: Tensor, generator: torch.Generator | None) -> Tensor:
     return torch.randn(x.shape, generator=generator, dtype=x.dtype, device=device).to(x.device)
 
 
+def uniform(x: Tensor, generator: torch.Generator | None) -> Tensor:
+    """Draw values like `x` evenly from 0..1."""
+    device = x.device if generator is None else generator.device
+    return torch.rand(x.shape, generator=generator, dtype=x.dtype, device=device).to(x.device)
+
+
+def poisson(rates: Tensor, generator: torch.Generator | None) -> Tensor:
+    """Draw counts."""
+    device = rates.device if generator is None else generator.device
+    return torch.poisson(rates.to(device), generator=generator).to(rates.device)
+
+
 def checked_level(x: Tensor, sigma: float | Tensor) -> Tensor:
     """Check the clean data, and shape `sigma` like them."""
     check_data(x, "x")
@@ -251,8 +263,7 @@ def poisson_gaussian(
         raise ValueError(f"shot must be above 0 and at most 1, not {shot}")
     light = x.clamp(min=0)
     gain = (shot * level.square() / per_item(mean(light), x).clamp(min=tiny(x))).clamp(min=1e-12)
-    rates = (light / gain).to(x.device if generator is None else generator.device)
-    photons = gain * torch.poisson(rates, generator=generator).to(x.device)
+    photons = gain * poisson(light / gain, generator)
     return x - light + photons + math.sqrt(1 - shot) * level * normal(x, generator)
 
 
