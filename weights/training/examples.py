@@ -1,11 +1,11 @@
-"""Random scenes under random noise, to train the pilot.
+"""Random scenes under noise that is nearly Gaussian, or a scale mixture of such.
 
 The laws are far wider than the defaults of `wildtorch.simulate`, so that the network learns noise
-and not a benchmark. Every picture has three channels; a grey one has three equal ones.
+and not a benchmark.
 """
 
 import math
-from collections.abc import Callable
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,16 @@ from weights.training.pictures import Rng, cut, log_uniform
 from weights.training.scenes import Scenes
 from wildtorch.simulate.laws import blurred, unit
 from wildtorch.simulate.photography import Processing, Sensor, compressed, processed, sensor_noise
-from wildtorch.simulate.scanning import filtered, k_space_window, magnitude, trailing
+from wildtorch.simulate.projection import streaks
+from wildtorch.simulate.scanning import filtered, k_space_window, magnitude, shifted_rows, trailing
+
+
+class Law(Enum):
+    """Which estimate of the risk a noise allows."""
+
+    INDEPENDENT = auto()  # Stein's identity holds with a variance for each pixel
+    CORRELATED = auto()  # it also needs the spectrum
+    IRREGULAR = auto()  # too far from any Gaussian, so only the plug-in risk holds
 
 
 class Example(NamedTuple):
@@ -26,23 +35,24 @@ class Example(NamedTuple):
     clean: Tensor
     noise: Tensor  # about the mean of `noisy`
     variance: Tensor  # of each pixel, given its hidden scale
+    law: Law = Law.CORRELATED
 
 
-def _at_times_grey(x: Tensor, chance: float, rng: Rng) -> Tensor:
+def at_times_grey(x: Tensor, chance: float, rng: Rng) -> Tensor:
     return x.mean(0, keepdim=True) if rng.random() < chance else x
 
 
-def _rounded(y: Tensor) -> Tensor:
+def rounded(y: Tensor) -> Tensor:
     return (y.clamp(0, 1) * 255).round() / 255
 
 
-def _measured(noisy: Tensor, clean: Tensor) -> Example:
+def as_drawn(noisy: Tensor, clean: Tensor, law: Law = Law.CORRELATED) -> Example:
     """Take the variance from the one draw that there is."""
     noise = noisy - clean
-    return Example(noisy, clean, noise, blurred(noise.square(), 3.0))
+    return Example(noisy, clean, noise, blurred(noise.square(), 3.0), law)
 
 
-def _levels(x: Tensor, rng: Rng, photons: float = 0.25) -> Tensor:
+def level_map(x: Tensor, rng: Rng, photons: float = 0.25) -> Tensor:
     """Draw a map of standard deviations, with a mean square of 1."""
     side, kind = x.shape[-1], rng.random()
     level = torch.ones_like(x)
@@ -85,22 +95,23 @@ def _clipped(x: Tensor, sigma: Tensor) -> Example:
     at_low, at_high = (torch.exp(-z.square() / 2) / math.sqrt(2 * math.pi) for z in (low, high))
     first = low * below + high * above + at_low - at_high
     second = low**2 * below + high**2 * above + 1 - below - above + low * at_low - high * at_high
-    return Example(noisy, x, noisy - x - sigma * first, sigma**2 * (second - first**2).clamp(min=0))
+    variance = sigma**2 * (second - first**2).clamp(min=0)
+    return Example(noisy, x, noisy - x - sigma * first, variance, Law.INDEPENDENT)
 
 
-def _strength(rng: Rng) -> float:
+def draw_strength(rng: Rng) -> float:
     return (log_uniform(rng, 0.5, 5) if rng.random() < 0.06 else 4 + 66 * rng.random() ** 1.5) / 255
 
 
 def independent(scenes: Scenes, side: int, rng: Rng) -> Example:
     """Gaussian, heavy-tailed, uniform, clipped or photon noise, at a level that may vary."""
-    x = _at_times_grey(scenes.draw("any", side, rng, soft=0.12), 0.58, rng)
-    strength = _strength(rng) if rng.random() < 0.88 else rng.uniform(2, 9) / 255
+    x = at_times_grey(scenes.draw("any", side, rng, soft=0.12), 0.58, rng)
+    strength = draw_strength(rng) if rng.random() < 0.88 else rng.uniform(2, 9) / 255
     kind = rng.random()
     if rng.random() < 0.3:  # the grain of film, or of a clean picture's own camera
         grain = field(rng, rng.uniform(0, 1.2), side=side) * rng.uniform(0.5, 4) / 255
         x = (x + grain).clamp(0, 1)
-    sigma = strength * _levels(x, rng, 0.17)
+    sigma = strength * level_map(x, rng, 0.17)
     if kind < 0.15:
         return _clipped(x, sigma)
     if kind < 0.28:
@@ -113,11 +124,19 @@ def independent(scenes: Scenes, side: int, rng: Rng) -> Example:
             gain = gain * (1 + spread**2)
         variance = gain * (x + noise / 2).clamp(min=0) + read**2
         noise = noise + read * torch.randn_like(x)
-        return Example(x + noise, x, noise, variance)
+        return Example(x + noise, x, noise, variance, Law.INDEPENDENT)
     variance = sigma.square() * (_hidden_scales(x, rng) if kind < 0.52 else 1)
     shape = (torch.rand_like(x) - 0.5) * math.sqrt(12) if kind > 0.98 else torch.randn_like(x)
     noise = shape * variance.sqrt()
-    return Example(x + noise, x, noise, variance)
+    return Example(x + noise, x, noise, variance, Law.INDEPENDENT)
+
+
+def nearly_clean(scenes: Scenes, side: int, rng: Rng) -> Example:
+    """Sharp detail under weak noise, which the pilot must learn to leave alone."""
+    x = at_times_grey(scenes.draw("sharp", side, rng), 0.7, rng)
+    sigma = log_uniform(rng, 0.5, 8) / 255 * level_map(x, rng, 0.3)
+    noise = sigma * torch.randn_like(x)
+    return Example(x + noise, x, noise, sigma.square(), Law.INDEPENDENT)
 
 
 def _sensor(rng: Rng, crisp: float) -> Sensor:
@@ -175,7 +194,7 @@ def _in_camera(x: Tensor, noise: Tensor, rng: Rng) -> Example:
     x = (x + rng.uniform(0, 0.8) * (grey - blurred(grey, 1.2))).clamp(0, 1)
     y = x + level * noise
     if rng.random() < 0.15:
-        return _measured(_rounded(y), x)
+        return as_drawn(rounded(y), x)
     top, left = (int(shift) for shift in rng.integers(16, size=2) * (rng.random() < 0.4))
     pair = F.pad(torch.stack([y, x]), (left, 0, top, 0), mode="reflect")
     if rng.random() < 0.4:  # saved again by a program
@@ -185,7 +204,7 @@ def _in_camera(x: Tensor, noise: Tensor, rng: Rng) -> Example:
         pair = compressed(pair, int(rng.integers(86, 100)), subsampling)
     # What compression does to the picture itself is an error to some users, and not to others.
     y, stored = pair[..., top:, left:]
-    return _measured(y, stored if rng.random() < 0.6 else x)
+    return as_drawn(y, stored if rng.random() < 0.6 else x)
 
 
 def _exposed(x: Tensor, rng: Rng) -> Tensor:
@@ -217,10 +236,10 @@ def camera(scenes: Scenes, side: int, rng: Rng) -> Example:
             noise = blurred(grey, rng.uniform(0.2, 0.6)) + blurred(
                 noise - grey, rng.uniform(0.4, 1.1)
             )
-        y = _rounded(x + noise)
+        y = rounded(x + noise)
     if rng.random() < 0.1:
         y, x = y.mean(0, keepdim=True), x.mean(0, keepdim=True)
-    return _measured(y, x)
+    return as_drawn(y, x)
 
 
 def phone(scenes: Scenes, side: int, rng: Rng) -> Example:
@@ -232,7 +251,7 @@ def phone(scenes: Scenes, side: int, rng: Rng) -> Example:
         y, x = y.flip(0), x.flip(0)
     if rng.random() < 0.08:
         y, x = y.mean(0, keepdim=True), x.mean(0, keepdim=True)
-    return _measured(y, x)
+    return as_drawn(y, x)
 
 
 def _small_kernel(side: int, rng: Rng) -> Tensor:
@@ -260,15 +279,15 @@ def microscope_camera(scenes: Scenes, side: int, rng: Rng) -> Example:
         noise = (x[0] + log_uniform(rng, 0.01, 1)).sqrt() * torch.randn_like(x[0])
         noise = filtered(noise, _small_kernel(side, rng))
     y = x + unit(noise[None]) * log_uniform(rng, 3, 30) / 255
-    return _measured(_rounded(y) if rng.random() < 0.7 else y, x)
+    return as_drawn(rounded(y) if rng.random() < 0.7 else y, x)
 
 
 def scanner(scenes: Scenes, side: int, rng: Rng) -> Example:
     """Noise that trails along rows, offsets whole rows, or both."""
-    x = _at_times_grey(
+    x = at_times_grey(
         scenes.draw(rng.choice(["microscope", "any"]), side, rng, soft=0.3), 0.75, rng
     )
-    variance = (_strength(rng) * _levels(x, rng, 0.5)).square()
+    variance = (draw_strength(rng) * level_map(x, rng, 0.5)).square()
     noise = variance.sqrt() * torch.randn_like(x)
     if rng.random() < 0.3:
         gain = variance.mean() / (x.mean() + 0.01)
@@ -283,14 +302,35 @@ def scanner(scenes: Scenes, side: int, rng: Rng) -> Example:
     return Example(x + noise, x, noise, variance)
 
 
+def jitter(scenes: Scenes, side: int, rng: Rng) -> Example:
+    """A scan whose rows start off their place, each by itself or with its neighbours."""
+    x = scenes.draw("electrons", side, rng, soft=0.5).mean(0, keepdim=True)
+    shifts = unit(blurred(torch.randn(1, side, 1), log_uniform(rng, 0.2, 1.5)))
+    moved = shifted_rows(x, log_uniform(rng, 0.15, 1.5) * shifts)
+    noise = filtered(torch.randn_like(x), trailing(x, 0.7 * rng.random() ** 2))
+    return as_drawn(moved + draw_strength(rng) * level_map(x, rng, 0.6) * noise, x)
+
+
+def tomography(scenes: Scenes, side: int, rng: Rng) -> Example:
+    """A slice by filtered back-projection, at times with a few very dense parts."""
+    x = scenes.draw("scanner", side, rng, soft=0.5).mean(0, keepdim=True)
+    x = blurred(x, rng.uniform(0.3, 1.2))
+    density = x * torch.exp(rng.uniform(0, 1.5) * field(rng, side / 2, 5, side=side))
+    views, absorption = int(side * rng.uniform(0.5, 1.2)), log_uniform(rng, 1, 9)
+    noise = blurred(streaks(density, views, absorption, rng.random(), None), rng.uniform(0.1, 1.1))
+    return as_drawn(x + log_uniform(rng, 2, 45) / 255 * unit(noise), x)
+
+
 def mri(scenes: Scenes, side: int, rng: Rng) -> Example:
     """A magnitude image. Its truth is the mean of many scans, which keeps the Rician bias."""
-    x = _at_times_grey(scenes.draw("scanner", side, rng, soft=0.35), 0.94, rng)
+    x = at_times_grey(scenes.draw("scanner", side, rng, soft=0.35), 0.94, rng)
     if rng.random() < 0.65:  # a body, at times with a bright skin, in empty space
         depth = field(rng, side / 2, 5, side=side) + rng.uniform(-0.5, 0.8)
         skin = rng.uniform(0, 1) * torch.exp(-((depth / rng.uniform(0.05, 0.3)) ** 2))
         x = blurred((x + rng.uniform(0, 0.3) + skin) * (depth > 0), 0.6)
     kept = [1.0 if rng.random() < whole else rng.uniform(0.55, 0.92) for whole in (0.65, 0.25)]
+    if rng.random() < 0.3:  # zeros all around k-space
+        kept = [rng.uniform(0.35, 0.75)] * 2
     taper = 0.5 * rng.random() ** 3 + 0.1 * (min(kept) == 1)
     window = k_space_window(x, (kept[0], kept[1]), taper, one_sided=rng.random() < 0.15)
     x = torch.fft.ifft2(torch.fft.fft2(x) * window).real.abs()
@@ -307,7 +347,7 @@ def mri(scenes: Scenes, side: int, rng: Rng) -> Example:
 def resampled(scenes: Scenes, side: int, rng: Rng) -> Example:
     """Noise that was blurred, binned, mottled or shared among the colours."""
     kind = rng.random()
-    x = _at_times_grey(scenes.draw("any", side, rng, soft=0.2), 0.5 * (kind < 0.72), rng)
+    x = at_times_grey(scenes.draw("any", side, rng, soft=0.2), 0.5 * (kind < 0.72), rng)
     noise = torch.randn(len(x), side + 16, side + 16)
     if kind < 0.1:
         size = log_uniform(rng, 2, 24)
@@ -319,27 +359,6 @@ def resampled(scenes: Scenes, side: int, rng: Rng) -> Example:
         noise = F.avg_pool2d(noise, int(rng.integers(2, 5)), 1)
     if kind >= 0.72 or rng.random() < 0.15:
         noise = noise.mean(0, keepdim=True).lerp(noise, 0.7 * rng.random() ** 3)
-    sigma = _strength(rng) * _levels(x, rng, 0.15)
+    sigma = draw_strength(rng) * level_map(x, rng, 0.15)
     noise = sigma * unit(noise[None, :, 6 : 6 + side, 6 : 6 + side])[0]
     return Example(x + noise, x, noise, sigma.square())
-
-
-SHARES: dict[Callable[[Scenes, int, Rng], Example], float] = {
-    independent: 0.29,
-    camera: 0.32,
-    phone: 0.085,
-    microscope_camera: 0.06,
-    scanner: 0.045,
-    mri: 0.09,
-    resampled: 0.11,
-}
-
-
-def draw(scenes: Scenes, side: int, place: float, rng: Rng) -> tuple[Example, bool]:
-    """Draw an example of the kind at `place`, from 0 to 1, and tell if its noise is correlated."""
-    kind = list(SHARES)[int(np.searchsorted(np.cumsum(list(SHARES.values()))[:-1], place))]
-    parts = torch.stack([part.expand(3, -1, -1) for part in kind(scenes, side, rng)])
-    if rng.random() < 0.04:  # a border with no noise
-        width = rng.integers(4, side // 2)
-        parts[:2, :, :width], parts[2:, :, :width] = rng.choice([0, 1, rng.random()]), 0
-    return Example(*parts.rot90(int(rng.integers(4)), (2, 3))), kind is not independent

@@ -32,7 +32,7 @@ def field(
     return (drawn - drawn.mean()) / drawn.std()
 
 
-def _tinted(grey: Tensor, rng: Rng) -> Tensor:
+def tinted(grey: Tensor, rng: Rng) -> Tensor:
     dark, light = torch.from_numpy(rng.uniform(0, 1, (2, 3, 1, 1))).float() * rng.uniform(0, 0.5)
     return dark + grey.clamp(0, 1) * (1 - light - dark)
 
@@ -80,7 +80,7 @@ def texture(rng: Rng) -> Tensor:
         if rng.random() < 0.6:
             layer = torch.tanh(log_uniform(rng, 0.7, 6) * (layer - rng.uniform(-1, 1)))
         x = x + rng.uniform(0.3, 1) * layer * (1 + rng.uniform(0, 0.5) * field(rng, 20, 3))
-    return _tinted(0.5 + log_uniform(rng, 0.08, 0.35) * (x - x.mean()) / x.std(), rng)
+    return tinted(0.5 + log_uniform(rng, 0.08, 0.35) * (x - x.mean()) / x.std(), rng)
 
 
 def leaves(rng: Rng) -> Tensor:
@@ -105,7 +105,7 @@ def text(rng: Rng) -> Tensor:
     for top in range(0, 2 * SIDE, int(size * rng.uniform(1.1, 2))):
         pen.text((-5, top), "".join(rng.choice(letters, rng.integers(20, 90))), 0, font)
     page = _reduced(image.rotate(rng.normal() * (rng.random() < 0.3), fillcolor=255), rng)
-    return _tinted(page if rng.random() < 0.8 else 1 - page, rng)
+    return tinted(page if rng.random() < 0.8 else 1 - page, rng)
 
 
 def drawing(rng: Rng) -> Tensor:

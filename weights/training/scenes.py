@@ -6,21 +6,28 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from weights.training import generated
+from weights.training import generated, sharp
 from weights.training.generated import field, gallery
 from weights.training.pictures import Rng, cut, find, load_pictures, log_uniform, sample_crop
 from wildtorch.simulate.laws import blurred
 
 # How often each kind of scene comes up, by the instrument that looks at it.
 MIXES = {
-    "any": {"photo": 45, "aliased": 14, "screen": 3, "texture": 12, "leaves": 5, "text": 4,
-            "drawing": 3, "cells": 11, "organs": 1, "phone": 2},
-    "camera": {"photo": 62, "screen": 3, "texture": 5, "leaves": 4, "text": 4, "drawing": 2,
-               "phone": 20},
-    "microscope": {"cells": 70, "photo": 25, "texture": 5},
-    "scanner": {"organs": 45, "photo": 35, "cells": 15, "texture": 5},
+    "any": {"photo": 43, "aliased": 12, "screen": 3, "texture": 10, "leaves": 5, "text": 3,
+            "drawing": 3, "cells": 10, "organs": 1, "phone": 2, "net": 3, "lattice": 2, "points": 2,
+            "voxels": 1},
+    "camera": {"photo": 60, "screen": 3, "texture": 5, "leaves": 4, "text": 4, "drawing": 2,
+               "phone": 19, "net": 3},
+    "microscope": {"cells": 60, "photo": 20, "texture": 5, "lattice": 7, "points": 8},
+    "scanner": {"organs": 40, "photo": 30, "cells": 12, "texture": 5, "voxels": 7, "strata": 6},
+    "echo": {"photo": 35, "strata": 20, "organs": 15, "leaves": 12, "texture": 8, "cells": 5,
+             "points": 5},
+    "electrons": {"lattice": 45, "cells": 20, "photo": 15, "texture": 10, "points": 10},
+    "sharp": {"net": 20, "lattice": 10, "points": 16, "voxels": 16, "texture": 10, "aliased": 12,
+              "photo": 10, "screen": 3, "text": 3},
 }  # fmt: skip
-_SHARP = ("phone", "aliased")  # never enlarged
+_SHARP = ("phone", "aliased", "voxels")  # never enlarged
+_MEASURED = ("cells", "organs", "lattice", "points", "voxels", "strata")  # they keep their tones
 
 
 class Scenes:
@@ -40,6 +47,11 @@ class Scenes:
             "drawing": gallery(generated.drawing, 60),
             "cells": gallery(generated.cells, 300),
             "organs": gallery(generated.organs, 100),
+            "net": gallery(sharp.net, 150),
+            "lattice": gallery(sharp.lattice, 150),
+            "points": gallery(sharp.points, 150),
+            "voxels": gallery(sharp.voxels, 60),
+            "strata": gallery(sharp.strata, 100),
         }
         # As the planes of a mosaic are: their finest detail looks like noise.
         large = (x for x in self.pictures["photo"] if min(x.shape[1:]) >= 512)
@@ -52,7 +64,7 @@ class Scenes:
         kinds, shares = zip(*MIXES[instrument].items(), strict=True)
         kind = rng.choice(kinds, p=[share / sum(shares) for share in shares])
         zoom = log_uniform(rng, 1.2, 4) if rng.random() < soft and kind not in _SHARP else 1
-        crop = cut if kind in ("cells", "organs") else sample_crop
+        crop = cut if kind in _MEASURED else sample_crop
         x = crop(self.pictures[kind], round(side / zoom), rng)
         if zoom > 1:
             x = F.interpolate(x[None], (side, side), mode="bicubic")[0]
