@@ -166,12 +166,13 @@ def denoise(arguments):
     return command(f"denoise --model tikhonov --json -o out.tif {arguments}")
 
 
+LAWS = "band camera clipped correlated gaussian mri poisson_gaussian ramp scanner student_t"
 TWIN = {"key": 2, "shift": 2}
 LATER_CODES = ("no_bound",)  # of warnings that later releases have added
 LATER_LINE = "wild bound"  # of the demo
 HALF = torch.arange(64) > 20
 CALLS = {
-    **{f"simulate.{law}": lambda law=law: shot(law) for law in wt.simulate.__all__},
+    **{f"simulate.{law}": lambda law=law: shot(law) for law in LAWS.split()},
     "denoisers": lambda: [getattr(wt.denoisers, n)(shot(), 0.1) for n in ("tv", "tikhonov")],
     "low_rank": lambda: wt.denoisers.low_rank(shot()[0], 20.0),
     "pretrained": lambda: wt.pretrained(3)(shot(colour=True), 0.1),

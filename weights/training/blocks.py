@@ -13,8 +13,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from weights.training.examples import SHARES, draw, independent
+from weights.training.examples import Law, independent, nearly_clean
 from weights.training.loop import deviance, export, fit
+from weights.training.mix import draw, families
 from weights.training.scenes import Scenes
 from wildtorch.noise.block_network import (
     BlockNet,
@@ -72,10 +73,13 @@ def batch_loss(model: BlockNet, scenes: Scenes, step: int) -> Tensor:
     plain = round(_INDEPENDENT * count)
     examples: list[Tensor] = []
     while len(examples) < count:
-        place = 0 if len(examples) < plain else rng.uniform(SHARES[independent], 1)
-        example = draw(scenes, side, place, rng)[0]
-        if channels == 1 or not torch.equal(example.noisy[0], example.noisy[1]):
-            examples.append(torch.stack(example)[:, :channels])
+        (family,) = families(1, rng)
+        if len(examples) < plain and rng.random() < 0.9:
+            family = nearly_clean if rng.random() < 0.2 else independent
+        example = draw(family, scenes, side, rng)
+        fits = channels == 1 or not torch.equal(example.noisy[0], example.noisy[1])
+        if fits and (example.law is Law.INDEPENDENT) == (len(examples) < plain):
+            examples.append(torch.stack(example[:4])[:, :channels])
     y, _, noise, variance = torch.stack(examples).unbind(1)
     low = y.amin((1, 2, 3), keepdim=True)
     span = y.amax((1, 2, 3), keepdim=True) - low + 1e-6

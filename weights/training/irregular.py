@@ -110,7 +110,7 @@ def render(scenes: Scenes, side: int, rng: Rng) -> Example:
 
 
 def impulses(scenes: Scenes, side: int, rng: Rng) -> Example:
-    """Salt and pepper, random values, or the bright spots of particles; at times with more noise."""
+    """Salt and pepper, random values, or the bright spots of particles, often over weak noise."""
     x, kind = at_times_grey(scenes.draw("any", side, rng, soft=0.3), 0.75, rng), rng.random()
     weak = draw_strength(rng) / 2 * level_map(x, rng) * torch.randn_like(x)
     if kind < 0.4:
@@ -132,7 +132,7 @@ def impulses(scenes: Scenes, side: int, rng: Rng) -> Example:
 
 
 def sparse_counts(scenes: Scenes, side: int, rng: Rng) -> Example:
-    """From a twentieth of a particle to a few in each pixel, as a detector counts or spreads them."""
+    """From a twentieth of a particle to a few in each pixel, as counts or as spots."""
     x = scenes.draw(rng.choice(["microscope", "electrons"]), side, rng, soft=0.6).mean(0, True)
     dose = log_uniform(rng, 0.05, 4)
     x = x + log_uniform(rng, 0.01, 0.5)

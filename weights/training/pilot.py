@@ -6,7 +6,7 @@ Run the same command again to resume after an interruption.
 """
 
 import argparse
-from collections.abc import Sequence
+from collections.abc import Collection
 from pathlib import Path
 
 import numpy as np
@@ -15,8 +15,9 @@ from safetensors.torch import load_file
 from torch import Tensor
 from torch.nn import functional as F
 
-from weights.training.examples import Example, draw
 from weights.training.loop import deviance, export, fit, processes
+from weights.training.mix import SHARES, Batch, batch_of, draw, families
+from weights.training.pictures import Rng
 from weights.training.scenes import Scenes
 from wildtorch.noise.pilot_network import Context, PilotNet, Prediction, State
 from wildtorch.noise.spectrum import KNOTS, measured, opponent
@@ -24,11 +25,12 @@ from wildtorch.tensors import mean, per_item
 
 # (side, pictures) of each process's batch, in turn. Small crops teach denoising fastest; large ones
 # teach what a whole picture tells.
-BATCHES = ((64, 9), (80, 6), (128, 3), (48, 14), (96, 5), (192, 2), (72, 8))
+BATCHES = ((64, 9), (80, 6), (128, 3), (48, 14), (96, 5), (176, 2), (72, 8), (32, 24))
 # With the denoiser frozen, the predictions learn from crops more like whole pictures.
 PREDICTION_BATCHES = ((128, 6), (192, 3), (64, 14), (256, 2), (160, 4))
 _PREDICTOR = ("detail", "review", "pool", "verdict", "out_fine", "out_coarse", "out_whole")
 HINTED = 0.15
+_BY_CELLS = 0.15
 _LEAK = 0.15  # the share of the prediction's gradient that reaches the denoiser; more slows it down
 
 
@@ -45,10 +47,20 @@ def own_error_loss(predicted: Prediction, error: Tensor) -> Tensor:
     return 0.5 * mean(local) + 0.5 * standard_error.detach().sqrt().clamp(max=0.7) * surprise
 
 
-def noise_loss(
-    predicted: Prediction, residual: Tensor, batch: Example, correlated: Tensor
-) -> Tensor:
+def denoising_loss(error: Tensor, noise: Tensor) -> Tensor:
+    """Score the squared error against the squared noise, in all and by cells.
+
+    The cells give a say to the parts where the noise is weak, which the total would not notice.
+    """
+    total = mean(noise) + 1e-9
+    own, given = (F.avg_pool2d(x.mean(1, keepdim=True), 16, ceil_mode=True) for x in (error, noise))
+    by_cells = mean((own / (given + 1e-3 * per_item(total, noise)) + 0.05).log())
+    return (mean(error) / total + 0.01).log().lerp(by_cells, _BY_CELLS)
+
+
+def noise_loss(predicted: Prediction, residual: Tensor, batch: Batch) -> Tensor:
     """Score each pixel's variance, the odds of correlation and the spectrum."""
+    correlated = (~batch.independent).float()  # an irregular noise needs the plug-in risk too
     floor = 0.03 * per_item(mean(batch.variance), residual) + 1e-12
     variance = predicted.level + predicted.tail * residual.square()
     local = mean(deviance(variance, batch.variance, floor))
@@ -69,28 +81,32 @@ def noise_loss(
     )
 
 
-def batch_loss(
-    model: PilotNet, scenes: Scenes, batches: Sequence[tuple[int, int]], step: int, rank: int
-) -> Tensor:
-    rng = np.random.default_rng([len(batches), step, rank])
+def drawn_batch(
+    scenes: Scenes, size: tuple[int, int], rng: Rng, without: Collection[str] = ()
+) -> tuple[Batch, Tensor]:
+    """Draw pictures of spread 1, and for a few a hint of whether the noise is correlated."""
     torch.manual_seed(int(rng.integers(2**31)))
-    side, count = batches[step % len(batches)]
-    places = (np.arange(count) + rng.random(count)) / count
-    examples, flags = zip(*(draw(scenes, side, place, rng) for place in places), strict=True)
-    y, x, noise, variance = map(torch.stack, zip(*examples, strict=True))
-    centre = per_item(mean(y), y)
-    spread = per_item(mean((y - centre).abs()), y) + 1e-6
-    batch = Example(
-        (y - centre) / spread, (x - centre) / spread, noise / spread, variance / spread**2
-    )
-    correlated = torch.tensor(flags).float()
-    context = Context.of(batch.noisy, (2 * correlated - 1) * (torch.rand(count) < HINTED))
+    side, count = size
+    batch = batch_of([draw(own, scenes, side, rng) for own in families(count, rng, without)])
+    centre = per_item(mean(batch.noisy), batch.noisy)
+    spread = per_item(mean((batch.noisy - centre).abs()), centre) + 1e-6
+    # A user may call an irregular noise correlated or not.
+    correlated = (torch.rand(count) < 0.5).where(batch.irregular, ~batch.independent)
+    return batch._replace(
+        noisy=(batch.noisy - centre) / spread,
+        clean=(batch.clean - centre) / spread,
+        noise=batch.noise / spread,
+        variance=batch.variance / spread**2,
+    ), (2 * correlated.float() - 1) * (torch.rand(count) < HINTED)
 
+
+def batch_loss(model: PilotNet, batch: Batch, hint: Tensor) -> Tensor:
+    context = Context.of(batch.noisy, hint)
     state = model(batch.noisy, context)
     predicted = model.predict(State(*(part.detach().lerp(part, _LEAK) for part in state)), context)
     error = (batch.noisy - state.residual - batch.clean).square()
-    denoising = (mean(error) / (mean((batch.noisy - batch.clean).square()) + 1e-9) + 0.01).log()
-    describing = noise_loss(predicted, state.residual.detach(), batch, correlated)
+    denoising = denoising_loss(error, (batch.noisy - batch.clean).square())
+    describing = noise_loss(predicted, state.residual.detach(), batch)
     return (denoising + 0.5 * own_error_loss(predicted, error.detach()) + 0.5 * describing).mean()
 
 
@@ -115,6 +131,8 @@ def main() -> None:
     parser.add_argument("--lr", type=float, default=0.008)
     parser.add_argument("--weights", type=Path, help="to go on from")
     parser.add_argument("--reading", action="store_true", help="leave the denoiser as it is")
+    names = [family.__name__ for family in SHARES]
+    parser.add_argument("--without", nargs="*", default=(), choices=names, help="families of noise")
     args = parser.parse_args()
     torch.set_flush_denormal(True)
     scenes, model = Scenes(args.data), build()
@@ -124,9 +142,17 @@ def main() -> None:
         parameter.requires_grad_(not args.reading or name.startswith(_PREDICTOR))
     batches = PREDICTION_BATCHES if args.reading else BATCHES
     with processes() as rank:
+
+        def loss_at(step: int) -> Tensor:
+            rng, size = (
+                np.random.default_rng([len(batches), step, rank]),
+                batches[step % len(batches)],
+            )
+            return batch_loss(model, *drawn_batch(scenes, size, rng, args.without))
+
         fit(
             model,
-            lambda step: batch_loss(model, scenes, batches, step, rank),
+            loss_at,
             lambda name: name.endswith("bias") or name.startswith("out_"),
             steps=args.steps,
             hold=args.hold,

@@ -93,7 +93,9 @@ def strata(rng: Rng) -> Tensor:
     x = torch.full((1, SIDE, SIDE), rng.uniform(0, 0.4))
     for start in np.sort(rng.uniform(0, SIDE, rng.integers(4, 24))):
         edge = depth + rng.uniform(0, 3) * field(rng, 25, 3) - start
-        x = x.lerp(x.new_tensor(rng.random() ** 1.5), torch.sigmoid(edge / log_uniform(rng, 0.4, 4)))
+        x = x.lerp(
+            x.new_tensor(rng.random() ** 1.5), torch.sigmoid(edge / log_uniform(rng, 0.4, 4))
+        )
     x = x * torch.exp(rng.uniform(0, 0.2) * field(rng, log_uniform(rng, 1.5, 10), 2, 3))
     shadows = torch.sigmoid(6 * (2 - field(rng, 3, 3)[:, :1]))
     return (x * (1 - rng.uniform(0, 0.6) * (1 - shadows))).clamp(0, 1).expand(3, -1, -1)
