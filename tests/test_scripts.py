@@ -55,6 +55,8 @@ def test_notebook_runs(path):
         "ablation",
         "wild_bound",
         "gap",
+        "blend",
+        "instruments",
     ],
 )
 def test_benchmark_has_a_quick_mode(script, tmp_path, name):

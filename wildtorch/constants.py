@@ -21,6 +21,10 @@ ROUGH_SE = (0.32, 0.87)  # of the MSE: a larger standard error gets a warning
 
 MATCHED_RADIUS = 0.95  # the refit's radius, over the root of the MSE's upper limit
 
+# Fitted to the same pictures and pairs, by ``benchmarks/blend.py --tuning``.
+
+PILOTS_OWN_SHARE = 0.2  # of the pilot's error, that another denoiser is taken not to make
+
 # Fitted to the tuning data sets of ``benchmarks/gap.py``: the error of the gap between two models.
 
 # The shares of an image's standard error that all images have in common: on the noise energy, on

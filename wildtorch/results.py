@@ -152,6 +152,8 @@ class Selection:
     tried
         For each item, every candidate as a dictionary of its parameters and its ``"score"``, an
         MSE that is infinite where the model failed.
+    blend
+        (B,): the pilot's weight in `denoised`, from 0 to 1; zero without ``blend=True``.
 
     References
     ----------
@@ -172,6 +174,7 @@ class Selection:
     gamma_map: Tensor
     reconstruction: Tensor
     tried: tuple[tuple[dict[str, float], ...], ...]
+    blend: Tensor = NOT_STORED
 
     @property
     def denoised(self) -> Tensor:

@@ -50,6 +50,20 @@ def test_burnt_in_text_and_a_hot_pixel_set_neither_scale_nor_gamma(run):
     assert "extreme_pixels" in row["warning_codes"]
 
 
+@pytest.mark.parametrize("fills", [[-1e20], [np.finfo("f4").min], [9.97e36, -9999]])
+@pytest.mark.parametrize("pattern", ["half", "scattered"])
+def test_a_fill_of_any_size_and_share_needs_no_tag(run, fills, pattern):
+    x = 1000 * scene()
+    y, chance = with_noise(x, 100).astype("f4"), RNG(1).random(x.shape)
+    missing = chance < 0.2 if pattern == "scattered" else np.indices(x.shape)[1] < 48
+    y[missing] = np.repeat(fills, missing.size // len(fills)).reshape(x.shape)[missing]
+    out, (row,) = denoised(run, y, "--model tikhonov")
+    np.testing.assert_array_equal(out[missing], y[missing])
+    true = np.square(out - x)[~missing].mean()
+    assert true < 0.7 * 100**2
+    assert abs(decibels(row["mse"], true)) < 1.5
+
+
 @pytest.mark.parametrize("fill", [np.nan, -3.4028235e38, 0.25])
 def test_missing_pixels_come_back_unchanged(run, fill):
     x = scene()

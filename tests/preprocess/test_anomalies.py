@@ -36,6 +36,13 @@ def test_pixels_that_a_gap_parts_from_the_range_are_extreme(kind):
     assert extreme.sum() <= marks.sum() + 2
 
 
+@pytest.mark.parametrize("share", [0.02, 0.2, 0.7])
+def test_a_scattered_fill_is_extreme_however_common(share):
+    y = torch.poisson(5 * picture(96) + 1, seed())
+    marks = torch.rand(y.shape, generator=seed(1)) < share
+    assert torch.equal(detect_anomalies(y.masked_fill(marks, -1e20)).extreme, marks)
+
+
 @pytest.mark.parametrize("width", [1, 3, 40])
 def test_a_border_of_any_width_is_flat(width):
     y = torch.nn.functional.pad(noisy(64, colour=True)[0], [width] * 4, value=1.0)

@@ -124,9 +124,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="OUT",
         help="a file, or a folder for several inputs",
     )
-    add(
-        "--model", default="pretrained", metavar="SPEC", help=f"{_MODEL_HELP} (default: pretrained)"
-    )
+    add("--model", metavar="SPEC", help=f"{_MODEL_HELP} (default: pretrained, mixed with blind)")
     add(
         "--frames", action="store_true", help="denoise the mean of a stack's pages, or of the files"
     )

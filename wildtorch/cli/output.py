@@ -73,11 +73,12 @@ def show_denoised(rows: list[Row], config: Config) -> None:
     """Print a line for each page, and for each of its parts."""
     bound = _bound_heading(config)
     header = ["file", "gamma", "noise", "MSE", bound, "PSNR (dB)", "peak"]
-    extra = _WITH_FRAMES if config.twin or config.frames else {}
+    extra = {"blend": ("blend", ".2f")} if any("blend" in row for row in rows) else {}
+    extra |= _WITH_FRAMES if config.twin or config.frames else {}
     lines, keys = [], ("gamma", "sigma", "mse", "bound")
     for row in rows:
         ends = [_figure(row["psnr"], ".2f"), _figure(row["peak"], "g")]
-        ends += [_figure(row[key], spec) for key, spec in extra.values()]
+        ends += [_figure(row.get(key), spec) for key, spec in extra.values()]
         lines.append([label(row), *(_figure(row[key]) for key in keys), *ends])
         for part in row["channels"] if len(row.get("channels", ())) > 1 else ():
             own = (_figure(part[key]) for key in keys)

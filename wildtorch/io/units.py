@@ -48,13 +48,21 @@ def _sample(page: np.ndarray, counted: np.ndarray | None) -> np.ndarray:
     return sample.astype(np.float64)
 
 
-def by_data(page: np.ndarray, counted: np.ndarray | None = None, tail: float = _TAIL) -> Units:
-    """Map the range of the pixels that count, but for a `tail` at either end, to 0..1."""
-    sample = _sample(page, counted)
-    low, high = np.quantile(sample, [tail, 1 - tail], method="inverted_cdf")
+def _central(values: np.ndarray, tail: float) -> Units:
+    low, high = np.quantile(values, [tail, 1 - tail], method="inverted_cdf")
     if low == high:
-        low, high = sample.min(), sample.max()
+        low, high = values.min(), values.max()
     return Units(float(low), float(high - low) or 1.0)
+
+
+def by_data(page: np.ndarray, counted: np.ndarray | None = None) -> Units:
+    """Map the range of the pixels that count, but for a thousandth at either end, to 0..1."""
+    return _central(_sample(page, counted), _TAIL)
+
+
+def by_distinct_values(page: np.ndarray, counted: np.ndarray | None, tail: float) -> Units:
+    """Map their range, but for a `tail` at either end, to 0..1. No fill can move that far."""
+    return _central(np.unique(_sample(page, counted)), tail)
 
 
 def nominal(page: np.ndarray, counted: np.ndarray | None = None) -> Units:

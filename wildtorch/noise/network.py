@@ -51,6 +51,7 @@ class ImageNoise(Noise):
     pilot_weight: Tensor  # (B,): how far `energy` is the pilot's (y - m)^2 + V
     error_share: Tensor  # (B,): the mean of V over `mean_square`
     spectrum: Tensor  # (B, planes, knots, knots): the noise's, if it is correlated
+    optimism_ratio: Tensor | None = None  # (B,): the pilot's optimism over V, once it is probed
     # How the law departs from a white Gaussian one; each is (B,), from 0 to 1.
     correlation: Tensor  # the probability that it is correlated in space or colour
     tails: Tensor  # the share of the variance that follows each entry's own residual

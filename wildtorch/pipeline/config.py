@@ -50,6 +50,7 @@ class Config:
     criterion: str = "estimate"
     rho: Rho | None = None
     local: bool = False
+    blend: bool = False
     per_page: bool = False
     as_float: bool = False
 
@@ -72,6 +73,8 @@ class Config:
         """Return the wild noise scale if it is a number, for which a bound has no confidence."""
         return None if self.rho == "auto" else self.rho
 
-    def tuning(self, gamma: float | None = None) -> Tuning:
-        """Return how to choose gamma, unless a stack has settled it."""
-        return Tuning(None if gamma is None else [gamma], self.criterion, self.rho, self.local)
+    def tuning(self) -> Tuning:
+        """Return how to choose gamma."""
+        return Tuning(
+            None, self.criterion, self.rho, self.local, blend="auto" if self.blend else None
+        )

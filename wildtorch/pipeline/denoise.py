@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
@@ -46,7 +47,7 @@ PathLike = str | os.PathLike[str]
 
 # The fields of the configuration on which a finished file depends, besides the model.
 _RECORDED = ["local", "sigma", "confidence", "peak", "correlated", "seed", "axes", "as_float"]
-_RECORDED += ["per_page", "criterion", "rho"]
+_RECORDED += ["per_page", "criterion", "rho", "blend"]
 
 
 def _drawn(result: PartResult, path: Path, title: str, scale: float) -> bytes:
@@ -105,8 +106,14 @@ class DenoiseJob:
     """A `Job` that writes a denoised file for each input. One into a folder can be resumed."""
 
     def __init__(
-        self, noisy: Sequence[Path], output: PathLike, model: PathLike | Model, config: Config
+        self,
+        noisy: Sequence[Path],
+        output: PathLike,
+        model: PathLike | Model | None,
+        config: Config,
     ) -> None:
+        if model is None:  # the best picture that we have; but a mix has no wild bound
+            model, config = "pretrained", replace(config, blend=not config.tuning().uses_wild_bound)
         self._config, self._output = config, Path(output)
         self._inputs = without_twins(find_inputs(noisy, skip=self._output), config.twin)
         self._frames = list(self._inputs) if config.frames else []
@@ -224,7 +231,7 @@ def denoise_file(
     source: PathLike | Sequence[PathLike],
     target: PathLike,
     *,
-    model: PathLike | Model = "pretrained",
+    model: PathLike | Model | None = None,
     sigma: float | None = None,
     correlated: bool | None = None,
     twin: PathLike | None = None,
@@ -253,7 +260,7 @@ def denoise_file(
         The new file, or a folder for several. In a folder, finished files are skipped on a rerun.
     model
         A spec, as in `load_model`; or a model itself, which gets whole pages and is not recorded
-        for a rerun.
+        for a rerun. By default it is the bundled network, blended with the pilot as in `select`.
     sigma, peak
         The noise's standard deviation, and the PSNR's white, in the file's units.
     correlated, criterion, rho, local, confidence

@@ -115,10 +115,11 @@ class ModelError(ValueError):
 
 @dataclass(frozen=True)
 class SharedGamma:
-    """The scale and the gamma that a part has on every page of a stack."""
+    """The scale, the gamma and the pilot's weight that a part has on every page of a stack."""
 
     units: Units
     gamma: float
+    blend: float | None
     notices: tuple[Notice, ...]
 
 
@@ -162,7 +163,9 @@ def _single_frame(model: Model, prepared: PreparedPart, tuning: Tuning, risk: Ri
     said, selection = tune_or_estimate(model, prepared.alone, replace(tuning, local=False))
     if selection is None or tuning.candidates:
         return SingleFrame(said, None, risk.mse.item())
-    checked, _ = tune_or_estimate(model, prepared.with_frames, Tuning([selection.gamma.item()]))
+    blend = None if tuning.blend is None else selection.blend.item()
+    same = Tuning([selection.gamma.item()], blend=blend)
+    checked, _ = tune_or_estimate(model, prepared.with_frames, same)
     return SingleFrame(said, selection, checked.mse.item())
 
 
@@ -218,7 +221,9 @@ class Denoiser:
         """Tune the model on a part, unless it has no gamma or that is `shared`."""
         scaled = prepared.scaled
         model = self.model(scaled.part.channels)
-        tuning = self.config.tuning(shared.gamma if shared else None)
+        tuning = self.config.tuning()
+        if shared:
+            tuning = replace(tuning, candidates=[shared.gamma], blend=shared.blend)
         risk, selection = tune_or_estimate(model, prepared.with_frames, tuning)
         notices = shared.notices if shared else ()
         notices += (Finding.EXTREME_PIXELS.notice(),) * scaled.pixels.found.extreme

@@ -9,7 +9,7 @@ from typing import Any
 from wildtorch.findings import code_of
 from wildtorch.io.atomic import write_bytes
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FOLDER = ".wildtorch"
 _OPTIONS_OF_2 = {
     "axes": None,
@@ -32,11 +32,18 @@ def _with_codes(row: dict[str, Any]) -> dict[str, Any]:
 
 
 def _migrated(record: dict[str, Any], job: dict[str, Any]) -> dict[str, Any]:
-    """Bring a record of version 1 up to date; it did not hash the model, so it fits any."""
-    if record["format_version"] != 1:
-        return record
-    options = _OPTIONS_OF_2 | record["options"]
-    return record | {"format_version": 2, "options": options, "model": job["model"]}
+    """Bring an older record up to date. What it could not tell, it is taken to share with `job`.
+
+    Version 1 did not hash the model. Version 2 did not tell the default model, which is now a
+    blend, from ``pretrained`` by name.
+    """
+    if record["format_version"] == 1:
+        options = _OPTIONS_OF_2 | record["options"]
+        record = record | {"format_version": 2, "options": options, "model": job["model"]}
+    if record["format_version"] == 2:
+        options = record["options"] | {"blend": job["options"]["blend"]}
+        record = record | {"format_version": 3, "options": options}
+    return record
 
 
 class Record:

@@ -9,13 +9,11 @@ import torch
 from wildtorch.io.axes import ImageError
 from wildtorch.io.files import Opened
 from wildtorch.io.picture import PageInfo
-from wildtorch.io.units import by_data
-from wildtorch.preprocess.anomalies import Anomalies, detect_anomalies, union
+from wildtorch.io.units import by_distinct_values
+from wildtorch.preprocess.anomalies import DISTINCT_TAIL, Anomalies, detect_anomalies, union
 from wildtorch.preprocess.channels import Layout, Part, Policy, split
 from wildtorch.results import Row
 from wildtorch.tensors import LEAST_SIDE
-
-_ROUGH_TAIL = 0.1  # of the values at either end, which must not set the scale of the detection
 
 
 def values_of(part: Part, page: np.ndarray) -> np.ndarray:
@@ -56,7 +54,7 @@ class Detection:
         if known is not None and not known.any():
             layout = Layout.CHANNELS if values.shape[2] > 1 else Layout.JOINT
             return cls(blank=True, layout=layout, empty=True)
-        y = by_data(values, known, _ROUGH_TAIL).to_tensor(values)
+        y = by_distinct_values(values, known, DISTINCT_TAIL).to_tensor(values)
         found = detect_anomalies(y, None if known is None else torch.from_numpy(~known)[None, None])
         layout = next(iter(found.layouts), Layout.JOINT)
         ignored = union(found.masked, found.flat, found.extreme)

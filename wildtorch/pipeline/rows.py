@@ -70,18 +70,19 @@ def _with_frames(result: PartResult, scale: float) -> Row:
 def part_figures(result: PartResult, info: PageInfo, clean: np.ndarray | None = None) -> Row:
     """Return the figures of one part, so that its images can be freed."""
     slope, intercept = info.calibration
-    risk, scaled = result.risk, result.scaled
+    risk, scaled, selection = result.risk, result.scaled, result.selection
     scale = slope * scaled.units.scale
     truth = {} if clean is None else {"true_mse": slope**2 * _true_mse(result, clean)}
     return {
         "name": scaled.part.name,
-        "gamma": None if result.selection is None else result.selection.gamma.item(),
+        "gamma": None if selection is None else selection.gamma.item(),
         "mse": risk.mse.item() * scale**2,
         "bound": risk.bound.item() * scale**2,
         **truth,
         "optimism": risk.optimism.item() * scale**2,
         "standard_error": risk.standard_error.item() * scale**2,
         "rho": risk.rho.item(),
+        "blend": 0.0 if result.unchanged or not selection else selection.blend.item(),
         "sigma": math.sqrt(risk.noise_var.item()) * abs(scale),
         "scale": scale,
         "offset": slope * scaled.units.offset + intercept,
@@ -113,7 +114,11 @@ def row_of(parts: list[Row], info: PageInfo, model: str, config: Config) -> Row:
     row = {"gamma": main["gamma"], "mse": mean("mse"), "bound": mean("bound"), "psnr": psnr("mse")}
     if "true_mse" in main:
         row |= {"true_mse": mean("true_mse"), "true_psnr": psnr("true_mse")}
-    own = ("peak", "count", "optimism", "standard_error", "rho", "notices", "part")
+    own = ["peak", "count", "optimism", "standard_error", "rho", "notices", "part"]
+    if config.blend:
+        row["blend"] = main["blend"]
+    else:
+        own.append("blend")
     row |= {
         "warnings": [],
         "warning_codes": [],

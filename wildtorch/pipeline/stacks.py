@@ -100,8 +100,11 @@ class _Stack:
         with tuner_for(
             self.denoiser.model(part.channels), Prepared(torch.cat(windows), options)
         ) as tuner:
-            curve = tuner.tune(replace(config.tuning(), pooled=True))[1][0]
-        return SharedGamma(units, named(curve.best)["gamma"], curve.notices())
+            estimator, (curve, *_) = tuner.tune(replace(config.tuning(), pooled=True))
+            best = [curve.best] * count
+            weights = estimator.estimate(tuner.box, best).blend if config.blend else None
+        blend = None if weights is None else weights[0].item()
+        return SharedGamma(units, named(curve.best)["gamma"], blend, curve.notices())
 
     def _shared_gamma(self, indices: list[int], part: Part) -> SharedGamma | None:
         if not has_strength(self.denoiser.model(part.channels)):

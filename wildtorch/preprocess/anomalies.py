@@ -1,5 +1,6 @@
 """Detect what is neither scene nor noise: flat areas, extreme pixels, a mosaic."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import NamedTuple
@@ -25,6 +26,8 @@ _DRAWN_BLOCK = 32
 
 # Pixels far outside a picture's range: hot pixels, burnt-in text, stars, no-data fills.
 _BULK = 0.05  # the share of the values at either end that may be extreme
+DISTINCT_TAIL = 0.25  # the same for the distinct values, of which a picture may have few
+_PILED, _FILL_FAR = 0.01, 10  # a fill: this share of the values, so many of those ranges away
 _BLOCK = 16  # whatever fills half of such a block is scene, however bright
 _LEAST_BLOCK_SHARE = 0.5
 _FRINGE, _APART, _FAR, _PLAINLY_FAR = 0.25, 0.6, 2, 4  # times the range
@@ -156,6 +159,21 @@ def _flat_areas(y: Tensor) -> Tensor:
     return flat | (known & _drawn(y, ties, small, rest))
 
 
+def _without_fills(y: Tensor) -> Tensor:
+    """Put NaN for no-data fills, however much of the picture they cover and wherever they lie.
+
+    A fill is one value, so it cannot move the range of the distinct values.
+    """
+    values = thinned(y).flatten(1).sort().values
+    distinct = values.masked_fill(F.pad(values.diff() == 0, (1, 0)), torch.nan)
+    low, high = quantiles(distinct, (DISTINCT_TAIL, 1 - DISTINCT_TAIL)).split(1, 1)
+    value, later = _pairs(values, 1, math.ceil(_PILED * values.shape[1]))
+    piled, reach = value.where((value == later) & (low < high), torch.nan), _FILL_FAR * (high - low)
+    below = piled.where(piled < low - reach, -torch.inf).amax(1)
+    above = piled.where(piled > high + reach, torch.inf).amin(1)
+    return y.masked_fill((y <= per_item(below, y)) | (y >= per_item(above, y)), torch.nan)
+
+
 def _usual_range(y: Tensor) -> tuple[Tensor, Tensor]:
     low, high = quantiles(thinned(y).flatten(1), (_BULK, 1 - _BULK)).unbind(1)
     blocks = y.unfold(2, _BLOCK, _BLOCK).unfold(3, _BLOCK, _BLOCK)[..., ::3, ::3].flatten(4)
@@ -204,6 +222,7 @@ def extreme_pixels(y: Tensor, scene: Tensor) -> Tensor:
     beyond the noise's tails, those over ``2 R`` outside are marked, with their fringe. From
     ``0.6 R`` on, so are lone or equal pixels that a gap parts from the rest.
     """
+    scene = _without_fills(scene)
     low, high = _usual_range(scene)
     typical, reach = _reach_of_noise(scene)
     span = (high - low).maximum(_LEAST_RANGE * typical)[:, None]

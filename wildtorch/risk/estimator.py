@@ -11,11 +11,12 @@ import torch
 from torch import Tensor
 
 from wildtorch import constants
-from wildtorch.blackbox.box import BlackBox
+from wildtorch.blackbox.box import BlackBox, black_box
 from wildtorch.blackbox.call import Setting
 from wildtorch.blackbox.training import ModelInTraining
 from wildtorch.findings import Finding, Findings
 from wildtorch.noise.description import Noise
+from wildtorch.noise.pilot import pilot_residual
 from wildtorch.risk.probe import Measurement, Probe
 from wildtorch.tensors import between, mean, over_channels, per_item, smooth, squared_gap, tiny
 from wildtorch.transfer import picker, sent
@@ -45,6 +46,7 @@ class Estimate:
     scored_by_bound: bool = False  # the search's scores are wild bounds, and no estimates
     allowance: Tensor | None = None  # (B,): a share of the MSE that widens the bound
     gamma_map: Tensor | None = None  # where gamma varies over the image
+    blend: Tensor | None = None  # (B,): the pilot's weight in the fit
 
 
 class Estimator(Protocol):
@@ -194,6 +196,15 @@ class Pointwise(ABC):
     def with_control_variate(self) -> Self:
         """Refine the noise energy by a probe of the pilot, where there is one."""
         return self
+
+    def of_the_pilot(self) -> Measurement:
+        """Measure the pilot network, as if it were the model."""
+        with black_box(lambda y: y - pilot_residual(y), self.probe.y) as box:
+            return self.measure(box)
+
+    def pilots_flattery(self) -> Tensor:
+        """Return by how much, (B,), a search's risk may overstate the pilot's lead over a fit."""
+        return torch.zeros_like(self.noise.mean_square)
 
     def corrected(self, measurements: list[Measurement]) -> tuple[Self, list[Measurement]]:
         """Improve the noise estimate by what models have left of the data, if it needs that."""

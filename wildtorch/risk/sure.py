@@ -326,6 +326,23 @@ class SureWithPilot(Sure):
         """Return the pilot's residual."""
         return self.probe.y - self.noise.pilot
 
+    def of_the_pilot(self) -> Measurement:
+        """Return what the control variate has measured. Its slopes are at most about 1."""
+        noise, zero = self.noise, torch.zeros_like(self.noise.mean_square)
+        optimism = noise.pilot_error
+        if noise.optimism_ratio is not None:
+            optimism = optimism * per_item(noise.optimism_ratio, optimism)
+        return Measurement(noise.pilot, optimism, optimism, zero, zero)
+
+    def pilots_flattery(self) -> Tensor:
+        """Allow for the plug-in risk, which takes the pilot for the best of all denoisers.
+
+        If a share ``k`` of ``V`` is the pilot's own fault, a fit without it is better than the
+        plug-in risk says, by ``2 k V``.
+        """
+        plug_in_weight = 1 - self._sure_weight(searching=True)
+        return 2 * constants.PILOTS_OWN_SHARE * plug_in_weight * mean(self.noise.pilot_error)
+
     def _pilots_optimism(self) -> Tensor:
         """Map the pilot's optimism on images of one tile."""
         probe, y = self.probe, self.probe.y
@@ -371,7 +388,8 @@ class SureWithPilot(Sure):
             energy_se = energy_se.hypot(2 * noise.pilot_weight * ratio_se * error)
         gap = per_item(2 * noise.pilot_weight * (ratio - 1), noise.energy)
         energy = noise.energy.addcmul(gap, noise.pilot_error)
-        refined = replace(self, noise=replace(noise, energy=energy, energy_se=energy_se))
+        noise = replace(noise, energy=energy, energy_se=energy_se, optimism_ratio=ratio)
+        refined = replace(self, noise=noise)
         refined._signs.extend(self._signs)
         return refined
 

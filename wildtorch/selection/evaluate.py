@@ -15,6 +15,7 @@ from wildtorch.results import Risk, Row, Selection
 from wildtorch.risk.choice import Prepared
 from wildtorch.risk.estimate import estimate_with
 from wildtorch.risk.problem import Options
+from wildtorch.selection.blend import PilotWeight
 from wildtorch.selection.compare import check_models, naming
 from wildtorch.selection.search import candidates_of
 from wildtorch.selection.select import Tuning, select_with
@@ -39,7 +40,7 @@ def tune_or_estimate(
     if has_strength(model):
         selection, _ = select_with(model, prepared, tuning)  # its risk carries the warnings
         return selection.risk, selection
-    if tuning.candidates or tuning.local or tuning.criterion == "bound":
+    if tuning.candidates or tuning.local or tuning.blend or tuning.criterion == "bound":
         raise ValueError("this model has no gamma to choose or to vary")
     return estimate_with(model, prepared, tuning.rho), None
 
@@ -48,7 +49,8 @@ def _sorted_options(given: dict[str, Any]) -> tuple[Options, Tuning]:
     """Sort the keywords of `select` by what they set."""
     names = ("criterion", "rho", "local", "pooled")
     own = {name: given.pop(name) for name in names if name in given}
-    tuning = Tuning(candidates_of(given.pop("gammas", None)), **own)
+    blend: PilotWeight | None = "auto" if given.pop("blend", False) else None
+    tuning = Tuning(candidates_of(given.pop("gammas", None)), blend=blend, **own)
     return Options(**given), tuning
 
 

@@ -23,13 +23,13 @@ from wildtorch.risk.estimator import Estimate, Estimator, Pointwise
 from wildtorch.risk.problem import Options, Problem
 from wildtorch.risk.report import fall_back_to_input, report
 from wildtorch.risk.wild_bound import Rho, check_rho
+from wildtorch.selection.blend import Blend, PilotWeight
 from wildtorch.selection.local import LocalGamma
 from wildtorch.selection.search import Curve, Gammas, candidates_of, search
-from wildtorch.tensors import per_item
+from wildtorch.tensors import LEAST_SIDE, is_image, per_item
 from wildtorch.transfer import sent
 
 _FEW_CANDIDATES = 3
-_NOT_LOCAL = "local=True does not combine with criterion='bound', rho= or physics"
 
 
 @dataclass(frozen=True)
@@ -41,14 +41,23 @@ class Tuning:
     rho: Rho | None = None
     local: bool = False
     pooled: bool = False
+    blend: PilotWeight | None = None
 
     def __post_init__(self) -> None:
         if self.criterion not in ("estimate", "bound"):
             raise ValueError(f"criterion must be 'estimate' or 'bound', not {self.criterion!r}")
         if self.rho is not None:
             object.__setattr__(self, "rho", check_rho(self.rho))
-        if self.local and self.uses_wild_bound:
-            raise ValueError(_NOT_LOCAL)
+        if self.uses_wild_bound:
+            self.refuse_mixing()
+
+    def refuse_mixing(self) -> None:
+        """Refuse an output that is a mix, since it has no refit and no reconstruction."""
+        if self.local or self.blend is not None:
+            option = "local" if self.local else "blend"
+            raise ValueError(
+                f"{option}=True does not combine with criterion='bound', rho= or physics"
+            )
 
     @property
     def uses_wild_bound(self) -> bool:
@@ -87,6 +96,8 @@ class Tuner(NamedTuple):
         )
         if tuning.local:
             estimator = LocalGamma(estimator, candidates)
+        if tuning.blend is not None:
+            estimator = Blend(estimator, tuning.blend, tuning.pooled)
         return search(self.box, estimator, candidates, pooled=tuning.pooled)
 
 
@@ -117,18 +128,24 @@ def _tried(curve: Curve, mse: float | None, share: float) -> tuple[dict[str, flo
 def select_with(model: Model, prepared: Prepared, tuning: Tuning) -> tuple[Selection, Notices]:
     """Do as `select` does; the warnings of the search are returned, and not raised."""
     y, options = prepared.y, prepared.options
-    if tuning.local and physics_of(model, options.physics) is not None:
-        raise ValueError(_NOT_LOCAL)
+    if physics_of(model, options.physics) is not None:
+        tuning.refuse_mixing()
     with tuner_for(model, prepared) as tuner:
         box, problem, _ = tuner
+        if tuning.blend is not None and not is_image(y):
+            raise ValueError(
+                f"blend=True needs images of at least {LEAST_SIDE}x{LEAST_SIDE}, since the pilot "
+                f"is an image network; y has shape {tuple(y.shape)}"
+            )
         estimator, curves = tuner.tune(tuning)
         best = [curve.best for curve in curves]
         estimate = estimator.estimate(box, best)
         image = None if problem.operator is None else box.reconstruct(problem.y, best)
 
     risk, scores, shares, worse = report(estimate, problem)
-    if tuning.is_free and problem.operator is None:
-        pointwise = estimate.estimator
+    blend = torch.zeros_like(risk.mse) if estimate.blend is None else estimate.blend
+    if tuning.is_free and problem.operator is None and any(worse):
+        pointwise, blend = estimate.estimator, blend.masked_fill(sent(worse, y.device), 0)
         risk = fall_back_to_input(
             risk, worse, lambda: report(Estimate(pointwise, pointwise.of_the_input()), problem).risk
         )
@@ -147,6 +164,7 @@ def select_with(model: Model, prepared: Prepared, tuning: Tuning) -> tuple[Selec
         tried=tuple(
             map(_tried, curves, [None] * len(y) if estimate.scored_by_bound else scores, shares)
         ),
+        blend=blend,
     ), notices
 
 
@@ -173,6 +191,7 @@ def select(
     twin: Tensor | None = None,
     frames: Iterable[Tensor] | None = None,
     pooled: bool = False,
+    blend: bool = False,
 ) -> Selection:
     """Choose a denoiser's strength for each item, from the noisy data alone.
 
@@ -196,8 +215,11 @@ def select(
         the estimated error. A number fixes the scale for both, with no guarantee.
     local
         Let gamma vary over each image, where that clearly lowers the estimate.
+    blend
+        Mix the tuned output with the pilot network's, by the weight of least estimated MSE. The
+        pilot is often the better denoiser under a camera's noise. The risk is that of the mix.
     pooled
-        Choose one gamma for the whole batch, by the items' mean score.
+        Choose one gamma and one blend for the whole batch, by the items' mean score.
     frames
         Further frames of the same scenes, each like `y`. They are aligned, and what is denoised is
         their mean with `y`; their differences show its noise.
@@ -225,9 +247,10 @@ def select(
     The output always comes from the whole image. From about 1024x1024 on, its divergence is
     probed on a sample too, and the bound allows for that.
 
-    The output is ``model(y, gamma)`` unless a warning says otherwise: extreme pixels are kept from
-    the model, a mosaic goes through it as four planes, unequal channels are scaled to the same
-    noise, and the search returns `y` itself where no gamma improves on it.
+    Without `local` and `blend`, the output is ``model(y, gamma)`` unless a warning says otherwise:
+    extreme pixels are kept from the model, a mosaic goes through it as four planes, unequal
+    channels are scaled to the same noise, and the search returns `y` itself where no gamma
+    improves on it.
 
     References
     ----------
@@ -261,7 +284,7 @@ def select(
         frames=frames,
         batched_gamma=batched_gamma,
     )
-    tuning = Tuning(candidates_of(gammas), criterion, rho, local, pooled)
+    tuning = Tuning(candidates_of(gammas), criterion, rho, local, pooled, "auto" if blend else None)
     selection, notices = select_with(model, Prepared(y, options), tuning)
     for notice in flattened(notices):
         warnings.warn(notice, stacklevel=2)
