@@ -10,12 +10,24 @@ from wildtorch.preprocess.channels import Layout
 from wildtorch.preprocess.fill import Fill
 from wildtorch.simulate.laws import blurred
 
+# These leave black areas, or all but a few pixels, as they are.
+PARTLY_EXACT = ["impulses", "monte_carlo", "salt_and_pepper", "sparse_counts", "speckle"]
+
 
 @pytest.mark.parametrize("colour", [False, True])
-@pytest.mark.parametrize("name", wt.simulate.__all__)
+@pytest.mark.parametrize("name", sorted(set(wt.simulate.__all__) - set(PARTLY_EXACT)))
 def test_ordinary_pictures_have_nothing_to_report(name, colour):
     y = getattr(wt.simulate, name)(picture(128, colour), 0.08, generator=seed())
     assert detect_anomalies(y) == Anomalies(finite=True, copies=False)
+
+
+@pytest.mark.parametrize("name", PARTLY_EXACT)
+def test_what_is_called_flat_has_almost_none_of_the_noise(name):
+    x = picture(128)
+    y = getattr(wt.simulate, name)(x, 0.08, generator=seed())
+    found = detect_anomalies(y)
+    assert not found.layouts
+    assert (y - x)[found.flat].square().sum() < 1e-3 * (y - x).square().sum()
 
 
 def test_very_heavy_tails_are_noise_and_not_extreme():

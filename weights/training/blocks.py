@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from safetensors.torch import load_file
 from torch import Tensor
 from torch.nn import functional as F
 
@@ -97,6 +98,7 @@ def main() -> None:
     parser.add_argument("-o", "--output", type=Path, required=True)
     parser.add_argument("--steps", type=int, default=13500)
     parser.add_argument("--lr", type=float, default=0.006)
+    parser.add_argument("--weights", type=Path, help="to go on from")
     args = parser.parse_args()
     torch.set_flush_denormal(True)
     scenes = Scenes(args.data)
@@ -104,6 +106,8 @@ def main() -> None:
     model = BlockNet()
     for parameter in model.heads.parameters():
         torch.nn.init.zeros_(parameter)
+    if args.weights:
+        model.load_state_dict(load_file(args.weights))
     fit(
         model,
         lambda step: batch_loss(model, scenes, step),

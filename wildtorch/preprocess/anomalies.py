@@ -159,6 +159,14 @@ def _flat_areas(y: Tensor) -> Tensor:
     return flat | (known & _drawn(y, ties, small, rest))
 
 
+def _may_have_fills(y: Tensor) -> Tensor:
+    """Tell, (B,), if one gap is most of the range of the values, but for the very ends."""
+    values = thinned(y).flatten(1).sort().values
+    end = int(_PILED * values.shape[1])
+    gaps = values.narrow(1, end, values.shape[1] - 2 * end).diff().nan_to_num_(0)
+    return gaps.amax(1) > gaps.sum(1) / 2
+
+
 def _without_fills(y: Tensor) -> Tensor:
     """Put NaN for no-data fills, however much of the picture they cover and wherever they lie.
 
@@ -222,7 +230,6 @@ def extreme_pixels(y: Tensor, scene: Tensor) -> Tensor:
     beyond the noise's tails, those over ``2 R`` outside are marked, with their fringe. From
     ``0.6 R`` on, so are lone or equal pixels that a gap parts from the rest.
     """
-    scene = _without_fills(scene)
     low, high = _usual_range(scene)
     typical, reach = _reach_of_noise(scene)
     span = (high - low).maximum(_LEAST_RANGE * typical)[:, None]
@@ -299,15 +306,16 @@ def _extreme_and_layout(scene: Tensor, y: Tensor) -> tuple[Tensor, list[Tensor]]
 def detect_anomalies(y: Tensor, masked: Tensor | None = None) -> Anomalies:
     """Examine images (B, C, H, W), leaving out the `masked` pixels.
 
-    It takes one host sync, and a second pass and sync if some picture is partly flat.
+    It takes one host sync, and a second pass and sync if some picture is partly flat or filled.
     """
     shown, flat = _without(y, masked), None
     extreme, found = _extreme_and_layout(shown, shown)
-    table = torch.stack([finite(y), _has_copies(y), _is_partly_flat(shown), *found])
-    finites, copies, has_flat, has_extreme, mosaics, unequal = numbers(table)
-    if any(has_flat):
+    hints = _is_partly_flat(shown), _may_have_fills(shown)
+    table = torch.stack([finite(y), _has_copies(y), *hints, *found])
+    finites, copies, has_flat, has_fills, has_extreme, mosaics, unequal = numbers(table)
+    if any(has_flat + has_fills):
         flat = _flat_areas(shown)
-        extreme, found = _extreme_and_layout(_without(shown, flat), shown)
+        extreme, found = _extreme_and_layout(_without_fills(_without(shown, flat)), shown)
         table = torch.stack([flat.flatten(1).any(1), *found])
         has_flat, has_extreme, mosaics, unequal = table.tolist()
     layouts = tuple(
