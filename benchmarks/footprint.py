@@ -113,7 +113,7 @@ def _denoise_photo(
     with tempfile.TemporaryDirectory() as name:
         Image.fromarray(pixels.permute(1, 2, 0).numpy()).save(f"{name}/in.tif")
         command = ["denoise", f"{name}/in.tif", "-o", f"{name}/out", "--device", args.device]
-        return child("-c", _WATCHED, *command)
+        return child("-c", _WATCHED, *command, "--model", "pretrained")
 
 
 def photographs(args: argparse.Namespace) -> Rows:
