@@ -139,6 +139,29 @@ def nearly_clean(scenes: Scenes, side: int, rng: Rng) -> Example:
     return Example(x + noise, x, noise, sigma.square(), Law.INDEPENDENT)
 
 
+def _stars(side: int, rng: Rng) -> Tensor:
+    """Image points of very unequal brightness, through optics that may be sharper than a pixel."""
+    count, x = int(log_uniform(rng, 2, side**2 / 150)), torch.zeros(1, 2 * side, 2 * side)
+    rows, columns = torch.from_numpy(rng.integers(2 * side, size=(2, count)))
+    x[0, rows, columns] = torch.rand(count) ** rng.uniform(1, 6)
+    x = blurred(x, log_uniform(rng, 0.9, 7))
+    return F.avg_pool2d(x + rng.uniform(0, 0.3) * blurred(x, rng.uniform(2, 6)), 2)
+
+
+def bright_on_dark(scenes: Scenes, side: int, rng: Rng) -> Example:
+    """Stars or a few stained cells, up to thousands of times above the noise of their ground."""
+    if rng.random() < 0.55:
+        x = _stars(side, rng)
+    else:
+        x = scenes.draw("microscope", side, rng, soft=0.4).mean(0, keepdim=True)
+        x = blurred(x ** rng.uniform(1, 4) * (field(rng, side / 4, 4, side=side) > rng.random()), 1)
+    ground = log_uniform(rng, 1, 200) * torch.exp(0.3 * rng.random() * field(rng, 30, 4, side=side))
+    x = ground + x / (x.max() + 1e-9) * ground.mean().sqrt() * log_uniform(rng, 15, 5000)
+    read = log_uniform(rng, 0.2, 6)
+    noise = torch.poisson(x) - x + read * torch.randn_like(x)
+    return Example(x + noise, x, noise, x + read**2, Law.INDEPENDENT)
+
+
 def _sensor(rng: Rng, crisp: float) -> Sensor:
     return Sensor(
         gains=(rng.uniform(1.2, 2.6), 1.0, rng.uniform(1.2, 2.8)),

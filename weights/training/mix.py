@@ -17,6 +17,7 @@ Family = Callable[[Scenes, int, Rng], Example]
 SHARES: dict[Family, float] = {
     examples.independent: 21,
     examples.nearly_clean: 4.5,
+    examples.bright_on_dark: 7,
     examples.camera: 21,
     examples.phone: 6.5,
     examples.microscope_camera: 4,
