@@ -23,7 +23,7 @@ MATCHED_RADIUS = 0.95  # the refit's radius, over the root of the MSE's upper li
 
 # Fitted to the same pictures and pairs, by ``benchmarks/blend.py --tuning``.
 
-PILOTS_OWN_SHARE = 0.2  # of the pilot's error, that another denoiser is taken not to make
+PILOTS_OWN_SHARE = 0.1  # of the pilot's error, that another denoiser is taken not to make
 
 # Fitted to the tuning data sets of ``benchmarks/gap.py``: the error of the gap between two models.
 
