@@ -18,9 +18,11 @@ QUICK = "--model tikhonov --noise gaussian --level 25"
 def test_every_noise_on_a_picture_of_ones_own(run):
     done = run("benchmark clean.png --model tikhonov --level 30 --json")
     assert [row["noise"] for row in done.rows] == list(STANDARD)
-    assert {NOISES[name] for name in STANDARD} == {
-        getattr(wt.simulate, name) for name in wt.simulate.__all__
-    }
+    others = [name for name in wt.simulate.__all__ if NOISES[name] not in map(NOISES.get, STANDARD)]
+    named = run(
+        "benchmark clean.png --model tikhonov --level 30 --json", *(f"--noise={n}" for n in others)
+    )
+    assert [row["noise"] for row in named.rows] == others
     for row in done.rows:
         assert row["true_psnr"] == pytest.approx(-10 * math.log10(row["true_mse"]))
         assert row["regret"] == pytest.approx(

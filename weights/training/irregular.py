@@ -104,8 +104,8 @@ def render(scenes: Scenes, side: int, rng: Rng) -> Example:
         x, noise = x.where(~exact | (rng.random() < 0.3), light), noise * ~exact
     if rng.random() < 0.3:
         x, noise = (z / x.quantile(0.95).clamp(min=1e-3) for z in (x, noise))
-        toned = (rounded(z.clamp(min=0) ** (1 / 2.2)) for z in (x + noise, x))
-        return as_drawn(*toned, Law.IRREGULAR)
+        y, x = (rounded(z.clamp(min=0) ** (1 / 2.2)) for z in (x + noise, x))
+        return as_drawn(y, x, Law.IRREGULAR)
     return as_drawn(x + noise, x, Law.IRREGULAR)
 
 

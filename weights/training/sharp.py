@@ -36,7 +36,9 @@ def net(rng: Rng) -> Tensor:
     width = rng.uniform(0.15, 0.7)
     threads = [torch.sigmoid(20 * (width / 2 - (p % 1 - 0.5).abs())) for p in (first, second)]
     if rng.random() < 0.4:  # a twill, whose threads go over and under
-        over = (first.floor() + rng.integers(1, 3) * second.floor()) % rng.integers(2, 6) == 0
+        over = (first.floor() + second.floor() * int(rng.integers(1, 3))) % int(
+            rng.integers(2, 6)
+        ) == 0
         cloth = threads[0].where(over, rng.uniform(0.2, 1) * threads[1])
     else:
         cloth = threads[0].maximum(threads[1] * rng.choice([0, 0.6, 1, 1]))
@@ -80,7 +82,9 @@ def voxels(rng: Rng) -> Tensor:
     size = int(rng.choice([4, 4, 8]))
     slices = [F.avg_pool2d(organs(rng)[:1], size) for _ in range(4)]
     rows = [
-        torch.cat([slices[rng.integers(4)].rot90(rng.integers(4), (1, 2)) for _ in range(size)], 2)
+        torch.cat(
+            [slices[rng.integers(4)].rot90(int(rng.integers(4)), (1, 2)) for _ in range(size)], 2
+        )
         for _ in range(size)
     ]
     x = torch.cat(rows, 1) * torch.exp(rng.uniform(0, 0.15) * field(rng, 1.2, 2))

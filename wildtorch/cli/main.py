@@ -17,8 +17,8 @@ _MODEL_HELP = (
 )
 _TWIN_HELP = "a second frame of the same scene, or a folder of them"
 _NOISE_HELP = (
-    "repeatable: gaussian, student, band, ramp, poisson, clipped, correlated, camera, scanner "
-    "or mri"
+    "repeatable: gaussian, student, band, ramp, poisson, clipped, correlated, camera, scanner, "
+    "mri, or any other of wildtorch.simulate"
 )
 
 
@@ -154,7 +154,7 @@ def _parser() -> argparse.ArgumentParser:
     ).add_argument
     add("pictures", nargs="*", type=Path, metavar="CLEAN", help="pictures (default: three samples)")
     add("--model", metavar="SPEC", help=f"{_MODEL_HELP} (default: pretrained)", action="append")
-    add("--noise", metavar="NAME", help=f"{_NOISE_HELP} (default: all)", action="append")
+    add("--noise", metavar="NAME", help=f"{_NOISE_HELP} (default: those ten)", action="append")
     add("--level", type=_positive, help="of 255 (default: 15, 25 and 50)", action="append")
     add("--crop", type=_side, metavar="SIDE", help="use only the centre of each picture")
     add("--csv", type=Path, metavar="FILE", help="also save every row as CSV")

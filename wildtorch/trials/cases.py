@@ -27,7 +27,7 @@ NOISES |= {f"student-{df}": partial(simulate.student_t, df=df) for df in (3, 6)}
 NOISES["stripes"] = partial(simulate.scanner, correlation=0.0, stripes=0.2)
 NOISES |= {name: getattr(simulate, name) for name in simulate.__all__}
 
-_INSTRUMENTS, _SHOTS = ("camera", "mri"), 16
+_INSTRUMENTS, _SHOTS = ("camera", "mri", "zero_filled"), 16
 
 
 def seeded(*names: object) -> torch.Generator:
