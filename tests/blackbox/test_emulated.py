@@ -44,12 +44,13 @@ class Graphed:
         lambda m, y: estimate(lambda u: m(u, 2.0), y).mse,
         lambda m, y: wt.select(m, y, generator=seed()).denoised,
         lambda m, y: wt.select(m, y, local=True, generator=seed()).denoised,
+        lambda m, y: wt.select(m, y, blend=True, generator=seed()).denoised,
         lambda m, y: wt.sweep(m, y, gammas=[1, 2], generator=seed()).bound,
         lambda m, y: wt.refit(lambda u: m(u, 2.0), y, generator=seed()).optimism,
         lambda m, y: wt.wild_loss(lambda u: m(u, 2.0), y, generator=seed()),
         lambda m, y: wt.ProxGradient(m, iterations=3)(y, 2.0),
     ],
-    ids=["estimate", "select", "local", "sweep", "refit", "loss", "solver"],
+    ids=["estimate", "select", "local", "blend", "sweep", "refit", "loss", "solver"],
 )
 def test_no_output_is_kept_across_a_call(call):
     y = noisy(32, count=3)[0]

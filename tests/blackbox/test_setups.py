@@ -107,6 +107,7 @@ CALLS = {
     "metric": _metric,
     "deepinv's metric": _deepinvs_metric,
     "twin": lambda net, y, twin: (wt.select(net, y, twin=twin).risk.mse,),
+    "blend": lambda net, y, _: (wt.select(net, y, blend=True, generator=seed()).risk.mse,),
     "loss with a twin": _loss,
 }
 
