@@ -16,8 +16,8 @@ from typing import Any
 from unittest.mock import patch
 
 import torch
-from cases import FAMILIES, LEVELS, Case, pair_of
-from common import TUNING, data_folder, decibels, denoiser, markdown, options, publish, remembering
+from cases import FAMILIES, LEVELS, Case, pair_of, pictures_for
+from common import data_folder, decibels, denoiser, markdown, options, publish, remembering
 from pairs import SETS, is_tuning, listed, set_of
 from resume import run_all
 
@@ -32,8 +32,7 @@ SHARES = (0.0, 0.05, 0.1, 0.2, 0.3, 0.5)
 def plan(data: Path | None, tuning: bool) -> list[Case]:
     if data is None:
         return [Case("blend", "camera", "correlated", 25, "tv", 48)]
-    tests = [*sorted(data.glob("test/cbsd10/*.png")), *sorted(data.glob("test/set*/*.png"))]
-    pictures = TUNING if tuning else [path.relative_to(data).as_posix() for path in tests]
+    pictures = pictures_for(data, tuning)
     pairs = [p for p in listed(data) if set_of(p) in SETS and is_tuning(p) == tuning]
     return [Case("blend", pair, "real", 0, "pretrained") for pair in pairs] + [
         Case("blend", picture, noise, LEVELS[(i + j) // 2 % 3], "pretrained", 160)

@@ -42,6 +42,17 @@ class Case:
     rivals: bool = False
 
 
+def pictures_for(data: Path | None, tuning: bool) -> list[str]:
+    """Name the clean pictures that get simulated noise: those for tuning, or for testing."""
+    if tuning:
+        return list(TUNING)
+    return _files(data, "test/cbsd10/*.png") + _files(data, "test/set*/*.png")
+
+
+def _files(data: Path | None, pattern: str) -> list[str]:
+    return sorted(path.relative_to(data).as_posix() for path in data.glob(pattern)) if data else []
+
+
 def plan(data: Path | None, *, quick: bool, tuning: bool, full: bool) -> list[Case]:
     """List the cases. Unless `full`, levels and denoisers rotate over pictures and noises."""
     if quick:
@@ -54,10 +65,9 @@ def plan(data: Path | None, *, quick: bool, tuning: bool, full: bool) -> list[Ca
         ]
 
     def files(pattern: str) -> list[str]:
-        found = () if tuning or not data else data.glob(pattern)
-        return sorted(path.relative_to(data or "").as_posix() for path in found)
+        return [] if tuning else _files(data, pattern)
 
-    pictures = list(TUNING) if tuning else files("test/cbsd10/*.png") + files("test/set*/*.png")
+    pictures = pictures_for(data, tuning)
     cases = []
     for (i, picture), (j, noise) in itertools.product(enumerate(pictures), enumerate(FAMILIES)):
         level, model = LEVELS[(i + j) % 3], DENOISERS[(i + 2 * j) % 5]

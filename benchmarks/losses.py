@@ -15,7 +15,7 @@ import wildtorch as wt
 from wildtorch.trials.cases import seeded
 
 SIGMA = 25 / 255
-RATE = 1e-3  # at three times this, one run in six loses 2 dB to dead units, whatever its loss
+RATE = 1e-3  # at three times this, some runs end 2 dB low, supervised ones too
 
 
 def main() -> None:

@@ -16,8 +16,8 @@ from typing import Any
 from unittest.mock import patch
 
 import torch
-from cases import LEVELS, Case, pair_of
-from common import TUNING, data_folder, decibels, denoiser, markdown, options, publish
+from cases import LEVELS, Case, pair_of, pictures_for
+from common import data_folder, decibels, denoiser, markdown, options, publish
 from pairs import SETS, is_tuning, listed, set_of
 from resume import run_all
 
@@ -36,8 +36,7 @@ SIDE = 160
 def plan(data: Path | None, tuning: bool) -> list[Case]:
     if data is None:
         return [Case("wild", "camera", "gaussian", 25, "tv", 48)]
-    tests = [*sorted(data.glob("test/cbsd10/*.png")), *sorted(data.glob("test/set*/*.png"))]
-    pictures = TUNING if tuning else [path.relative_to(data).as_posix() for path in tests]
+    pictures = pictures_for(data, tuning)
     cases = [
         Case("wild", picture, noise, LEVELS[(i + j) % 3], MODELS[(i + 2 * j) % len(MODELS)], SIDE)
         for (i, picture), (j, noise) in itertools.product(enumerate(pictures), enumerate(NOISES))

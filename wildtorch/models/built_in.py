@@ -9,8 +9,7 @@ from torch.nn import functional as F
 from wildtorch.blackbox.call import Model
 from wildtorch.denoisers import ProxGradient, pretrained, tikhonov, tv
 from wildtorch.models.channels import with_channels
-from wildtorch.noise.pilot import pilot_residual
-from wildtorch.precision import full_precision
+from wildtorch.noise.pilot import pilot_of
 from wildtorch.tensors import LEAST_SIDE, is_image, strength, working
 
 
@@ -24,9 +23,7 @@ class Blind(nn.Module):
                 f"the blind model takes (B, C, H, W) images of at least {LEAST_SIDE}x{LEAST_SIDE}, "
                 f"not shape {tuple(y.shape)}"
             )
-        data = working(y)
-        with full_precision(y.device):
-            return (data - pilot_residual(data)).to(y.dtype)
+        return pilot_of(working(y)).to(y.dtype)
 
 
 class FFDNet(nn.Module):

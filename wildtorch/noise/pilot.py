@@ -12,6 +12,7 @@ from wildtorch.memory import chunk_size_for, first_that_fits, halves
 from wildtorch.noise.blocks import SIDE
 from wildtorch.noise.clipping import limits
 from wildtorch.noise.pilot_network import Context, PilotNet, Prediction
+from wildtorch.precision import full_precision
 from wildtorch.tensors import grey_copies, over_channels, tiny
 from wildtorch.tiling import Tile, by_tiles, tiles
 from wildtorch.transfer import table
@@ -134,3 +135,9 @@ def pilot_residual(y: Tensor) -> Tensor:
         return by_tiles(lambda x: residual_nearby(x, x, Hints()), y, network_tiles(y, side))
 
     return first_that_fits(in_tiles_of, TILE_SIDES)[0]
+
+
+def pilot_of(y: Tensor) -> Tensor:
+    """Denoise images as a model does, but outside any autocast of the caller's."""
+    with full_precision(y.device):
+        return y - pilot_residual(y)

@@ -16,8 +16,7 @@ from wildtorch.blackbox.call import Setting
 from wildtorch.blackbox.training import ModelInTraining
 from wildtorch.findings import Finding, Findings
 from wildtorch.noise.description import Noise
-from wildtorch.noise.pilot import pilot_residual
-from wildtorch.precision import full_precision
+from wildtorch.noise.pilot import pilot_of
 from wildtorch.risk.probe import Measurement, Probe
 from wildtorch.tensors import between, mean, over_channels, per_item, smooth, squared_gap, tiny
 from wildtorch.transfer import picker, sent
@@ -200,12 +199,7 @@ class Pointwise(ABC):
 
     def of_the_pilot(self) -> Measurement:
         """Measure the pilot network, as if it were the model."""
-
-        def pilot(y: Tensor) -> Tensor:
-            with full_precision(y.device):  # the box would give it the caller's autocast
-                return y - pilot_residual(y)
-
-        with black_box(pilot, self.probe.y) as box:
+        with black_box(pilot_of, self.probe.y) as box:
             return self.measure(box)
 
     def pilots_flattery(self) -> Tensor:

@@ -6,7 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from wildtorch.simulate.laws import blurred, checked_level, normal, require_images, unit
+from wildtorch.simulate.laws import (
+    blurred,
+    checked_level,
+    normal,
+    require_images,
+    require_not_negative,
+    unit,
+)
 from wildtorch.tensors import mean, per_item, tiny, working
 
 _REACH, _KNOTS = 6.0, 481  # of the table of quantiles, over standard Gaussian values
@@ -82,8 +89,7 @@ def speckle(
     require_images(x, "speckle")
     if form not in ("intensity", "amplitude", "log"):
         raise ValueError(f"form must be 'intensity', 'amplitude' or 'log', not {form!r}")
-    if not width >= 0:
-        raise ValueError(f"width must be 0 or more, not {width}")
+    require_not_negative(width, "width")
     drawn = unit(blurred(normal(clean, generator), width)) if width else normal(clean, generator)
     looks = mean(clean.square()) / mean(level.square()).clamp(min=tiny(clean))
     if form == "log":

@@ -9,6 +9,7 @@ from wildtorch.simulate.laws import (
     normal,
     poisson,
     require_images,
+    require_not_negative,
     require_share,
     uniform,
 )
@@ -118,8 +119,7 @@ def sparse_counts(
     level, clean = working(checked_level(x, sigma)), working(x)
     require_images(x, "counting")
     require_share(spread, "spread")
-    if not width >= 0:
-        raise ValueError(f"width must be 0 or more, not {width}")
+    require_not_negative(width, "width")
     light = clean.clamp(min=0)
     dot = torch.zeros(1, 33, 33, dtype=clean.dtype, device=x.device)
     dot[:, 16, 16] = 1

@@ -40,6 +40,12 @@ def require_images(x: Tensor, kind: str) -> None:
         raise ValueError(f"{kind} noise needs images, not shape {tuple(x.shape)}")
 
 
+def require_not_negative(value: float, name: str) -> None:
+    """Refuse an option that is below 0, or NaN."""
+    if not value >= 0:
+        raise ValueError(f"{name} must be 0 or more, not {value}")
+
+
 def require_share(value: float, name: str) -> None:
     """Refuse what is not between 0 and 1."""
     if not 0 <= value <= 1:

@@ -6,7 +6,13 @@ import torch
 from torch import Tensor
 
 from wildtorch.checks import check_count
-from wildtorch.simulate.laws import checked_level, normal, require_images, require_share
+from wildtorch.simulate.laws import (
+    checked_level,
+    normal,
+    require_images,
+    require_not_negative,
+    require_share,
+)
 from wildtorch.tensors import working
 
 
@@ -250,8 +256,7 @@ def jitter(
     """
     level, clean = checked_level(x, sigma), working(x)
     require_images(x, "jitter")
-    if not shift >= 0:
-        raise ValueError(f"shift must be 0 or more, not {shift}")
+    require_not_negative(shift, "shift")
     rows = clean[:, :1, ..., :1] if x.ndim > 3 else clean[..., :1]
     moved = shifted_rows(clean, shift * normal(rows, generator))
     return moved.to(x.dtype) + level * normal(x, generator)
