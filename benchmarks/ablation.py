@@ -40,10 +40,9 @@ from resume import run_all
 
 import wildtorch as wt
 from wildtorch import constants
-from wildtorch.noise import network
+from wildtorch.noise import around, blind, network
 from wildtorch.pipeline import storing
 from wildtorch.preprocess import anomalies
-from wildtorch.risk.sure import SureWithPilot
 from wildtorch.trials.cases import seeded
 
 Switch = Callable[[], AbstractContextManager[Any]]
@@ -68,11 +67,10 @@ def nothing_from(owner: object, name: str) -> Switch:
 
 
 ESTIMATOR: dict[str, Switch] = {
-    "the control variate": setting(SureWithPilot, "with_control_variate", lambda own: own),
     "the plug-in risk": setting(constants, "SURE_WEIGHT", 1),
     "SURE's greater weight in a search": setting(constants, "SEARCH_ODDS", 0),
-    "outliers as known": nothing_from(network, "_outliers"),
-    "the bias of clipping": nothing_from(network, "clipping"),
+    "outliers as known": setting(network, "_FAR", math.inf),
+    "the bias of clipping": nothing_from(blind, "clipping"),
     "the wider bound under disagreement": setting(constants, "DISAGREEMENT_SE", 0),
 }
 TAILS = {"the wider bound under heavy tails": setting(constants, "HEAVY_TAIL_FACTOR", 0)}
@@ -82,6 +80,7 @@ UNTIDY: dict[str, Switch] = {
     "thin strokes": setting(anomalies, "_THIN", math.inf),
     "extreme pixels": nothing_from(anomalies, "extreme_pixels"),
     "extreme pixels by a gap": nothing_from(anomalies, "_apart"),
+    "the network's say on extreme pixels": nothing_from(around, "_accounted_for"),
     "mosaics": nothing_from(anomalies, "is_mosaic"),
     "unequal channels": nothing_from(anomalies, "is_unequal"),
     "the total of low counts": setting(storing, "_LOW_COUNTS", 0),

@@ -38,14 +38,19 @@ FACTORS = (0.5, 0.75, 1, 1.33, 2)  # of the oracle's gamma
 _TEXTURES = ("grass", "page")  # besides those of the tuning scoreboard
 _NEUTRAL: Record = {
     "SURE_WEIGHT": 1,
-    "ENERGY_SE_FACTOR": (1, 1),
+    "SE_FACTOR": (1, 1),
+    "UNFAMILIAR_SE": 0,
     "VARIANCE_SE": (1, 1),
     "DISAGREEMENT_SE": 1,
 }
-_BY_CASE = ("correlation", "pilot_weight", "error_share")
-_COVERED = 0.975  # by the 95% margin, since other pictures will be less like these
+_BY_CASE = ("correlation", "irregularity", "error_share")
+# By the 95% margin. Other pictures will be less like these; under correlated noise,
+# `UNFAMILIAR_SE` allows for that.
+_COVERED = (0.975, 0.95)
 _LEAST_WEIGHT = 0.2  # with less, a model that beats the pilot would go unseen
 _DISAGREEMENTS = (1, 1.5, 2)  # not less, since models unlike these may part the two risks further
+_OWN = [n / 10 for n in range(3, 41)]  # factors on the network's own standard errors
+_VARIANCES = (0.02, 0.03, 0.05, 0.1)
 _WARNED = (0.08, 0.15)  # of the estimates within 0.5 dB; the first kind has other warnings too
 
 
@@ -78,6 +83,7 @@ def observe(case: Case, data: Path | None) -> Record:
         plug_in = mean(estimator.plug_in_risk(measured.fit))
         errors = estimator.weighed_standard_errors(measured, plug_in, sure - plug_in, torch.ones(1))
         found = {"sure": sure, "plug_in": plug_in, **errors._asdict()}
+        found |= {"error": mean(estimator.noise.pilot_error), "error_se": estimator.noise.error_se}
         return {"true": pair.error(measured.fit)} | {k: v.item() for k, v in found.items()}
 
     best = minimise(lambda gamma: pair.error(model(y, gamma)), 1.3 * pair.error(y) ** 0.5, 6)
@@ -101,7 +107,7 @@ def _table(records: Iterable[Record]) -> dict[str, np.ndarray]:
 
 
 def _estimates(terms: Record, sure_weight: float) -> tuple[Any, Any]:
-    weight = 1 + (sure_weight - 1) * terms["correlation"] * terms["pilot_weight"]
+    weight = 1 - np.maximum((1 - sure_weight) * terms["correlation"], terms["irregularity"])
     plug_in = terms["plug_in"]
     return np.maximum(plug_in + weight * (terms["sure"] - plug_in), 0.1 * plug_in), weight
 
@@ -144,9 +150,10 @@ def _standard_errors(
     table: Record, sure_weight: float, energy: Any, variance: Any, disagreement: float
 ) -> np.ndarray:
     weight = _estimates(table, sure_weight)[1]
+    of_the_pilot = np.hypot(energy * table["error_se"], constants.UNFAMILIAR_SE * table["error"])
     parts = (
         weight * table["monte_carlo"],
-        energy * table["energy"],
+        weight * energy * table["energy"] + (1 - weight) * of_the_pilot,
         weight * variance * table["variance"],
         weight * disagreement * table["disagreement"],
     )
@@ -154,7 +161,7 @@ def _standard_errors(
 
 
 def _fit_standard_errors(
-    table: Record, sure_weight: float, disagreements: Iterable[float]
+    table: Record, sure_weight: float, covered: float, *choices: Iterable[float]
 ) -> tuple[float, ...]:
     """Find the three factors on standard errors whose margin is the best quantile of the error.
 
@@ -165,10 +172,9 @@ def _fit_standard_errors(
     def loss(factors: tuple[float, ...]) -> float:
         margin = quantile(0.95) * _standard_errors(table, sure_weight, *factors)
         miss = (np.abs(table["true"] - mse) - margin) / mse
-        return float(np.maximum(_COVERED * miss, (_COVERED - 1) * miss).mean())
+        return float(np.maximum(covered * miss, (covered - 1) * miss).mean())
 
-    energies, variances = [n / 10 for n in range(3, 41)], (0.02, 0.05, 0.1, 0.2, 0.3, 0.5)
-    return min(itertools.product(energies, variances, disagreements), key=loss)
+    return min(itertools.product(*choices), key=loss)
 
 
 def _warning_limit(table: Record, warned: float, sure_weight: float, *factors: float) -> float:
@@ -182,18 +188,22 @@ def _warning_limit(table: Record, warned: float, sure_weight: float, *factors: f
 def fitted(records: list[Record]) -> Record:
     plain, coloured = ([r for r in records if (r["correlation"] > 0.5) == c] for c in (False, True))
     sure_weight = _fit_weight(coloured)
-    *high, disagreement = _fit_standard_errors(_table(coloured), sure_weight, _DISAGREEMENTS)
-    *low, _ = _fit_standard_errors(_table(plain), sure_weight, [disagreement])
+    # Real noise is never more familiar than that on which the network learned its standard errors.
+    whole = [factor for factor in _OWN if factor >= 1]
+    high = _fit_standard_errors(
+        _table(coloured), sure_weight, _COVERED[1], whole, _VARIANCES, _DISAGREEMENTS
+    )
+    low = _fit_standard_errors(_table(plain), sure_weight, _COVERED[0], _OWN, _VARIANCES, high[2:])
     limits = (
-        _warning_limit(_table(r), warned, sure_weight, *c, disagreement)
+        _warning_limit(_table(r), warned, sure_weight, *c)
         for r, warned, c in zip((plain, coloured), _WARNED, (low, high), strict=True)
     )
     return {
         "SURE_WEIGHT": sure_weight,
         "SEARCH_ODDS": _fit_search(coloured, sure_weight),
-        "ENERGY_SE_FACTOR": (low[0], high[0]),
+        "SE_FACTOR": (low[0], high[0]),
         "VARIANCE_SE": (low[1], high[1]),
-        "DISAGREEMENT_SE": disagreement,
+        "DISAGREEMENT_SE": high[2],
         "ROUGH_SE": tuple(round(limit, 2) for limit in limits),
     }
 

@@ -41,7 +41,7 @@ print(*totals)
 sys.exit(code)
 """
 # Prints the bytes by which some code raises the peak: of the GPU's allocator, or of the process.
-# The noise level and the pilot are given, or the networks' own peak would hide a growth below it.
+# The noise level and the pilot are given, or the noise network's peak would hide any growth.
 _ADDED = """
 import resource, sys, tempfile, tifffile, torch, wildtorch as wt
 from wildtorch.cli.main import main

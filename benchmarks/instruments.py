@@ -1,10 +1,10 @@
-"""`select` on instruments whose pictures the networks have never seen, told nothing.
+"""`select` on instruments whose pictures the noise network has never seen, told nothing.
 
     python benchmarks/instruments.py --data FOLDER --workers 2
 
 Each pair of `instruments/` is scaled as the commands scale a file, and meets the bundled network.
-The truth is over all pixels, also those that a warning says were left out. Nothing is tuned on
-these pairs.
+The truth is over all pixels, also those that a warning says were left out. No weight or constant
+is fitted to these pairs.
 """
 
 import warnings

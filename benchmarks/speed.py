@@ -22,6 +22,8 @@ from torch.nn import functional as F
 
 import wildtorch as wt
 from wildtorch.integrations.torchmetrics import WildMetric
+from wildtorch.noise.blind import in_one_piece
+from wildtorch.noise.pilot import Hints
 from wildtorch.trials.cases import seeded
 
 Job = Callable[[], object]
@@ -96,8 +98,9 @@ def passes(args: argparse.Namespace) -> Rows:
         return minimize_scalar(lambda t: sure(math.exp(t)), bounds=limits, options=step)
 
     jobs: dict[str, tuple[Job, str]] = {
-        "`select`": (lambda: wt.select(model, y), "4.5 images, 6 passes"),
+        "`select`": (lambda: wt.select(model, y), "4.5 passes"),
         "`estimate`": (lambda: wt.estimate(model, y), "4 passes"),
+        "`estimate`'s own work": (lambda: wt.estimate(lambda u: u / 2, y), "0.5 passes"),
         '`select(criterion="bound")`': (
             lambda: wt.select(model, y, criterion="bound"),
             "12 passes",
@@ -130,8 +133,9 @@ def launches(args: argparse.Namespace) -> Rows:
     """These are exact, and the same on every machine."""
     y = mixed_batch(sample_picture("astronaut", 32 if args.quick else 128))
     jobs: dict[str, tuple[Callable[[Any], object], str]] = {
-        "`estimate`": (lambda model: wt.estimate(model, y), "500, 3"),
-        "a metric's `update`": (lambda model: WildMetric().update(model, y), "500, 3"),
+        "`estimate`": (lambda model: wt.estimate(model, y), "800, 3"),
+        "of which `compiled_noise` makes one region": (lambda _: in_one_piece(y, Hints()), ""),
+        "a metric's `update`": (lambda model: WildMetric().update(model, y), "800, 3"),
         "`wild_loss`": (lambda model: wt.wild_loss(model, y), "350, 0"),
     }
     gammas = [2**k / 100 for k in range(8)]
@@ -218,6 +222,20 @@ def variants(args: argparse.Namespace) -> Rows:
     return [["bundled network, 512x512: float32, bfloat16, `torch.compile`", figures, ""]]
 
 
+def compiled_noise(args: argparse.Namespace) -> Rows:
+    y = mixed_batch(sample_picture("astronaut", 64)).to(args.device)
+
+    def compiled() -> Tensor:
+        with wt.compiled_noise():
+            return wt.noise_map(y)
+
+    jobs: list[Job] = [lambda: wt.noise_map(y), compiled]
+    compiling = race(jobs, args.device, 1)[1]
+    plain, fused = (1000 * taken for taken in race(jobs, args.device, 15))
+    figures = f"{plain:.0f} ms, {fused:.0f} ms after {compiling:.0f} s of compiling"
+    return [["`noise_map`, 8 images of 64x64: plain, `compiled_noise`", figures, ""]]
+
+
 PARTS = {
     part.__name__: part
     for part in (
@@ -230,6 +248,7 @@ PARTS = {
         memory,
         startup,
         variants,
+        compiled_noise,
     )
 }
 

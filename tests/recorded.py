@@ -1,8 +1,9 @@
 """Seeded calls of everything public, reduced to plain numbers that later releases must repeat.
 
-    PYTHONPATH=RELEASE python tests/recorded.py tests/stored/outputs.json
+    python tests/recorded.py tests/stored/outputs.json
 
-records them with the checkout of a release. This file uses only what is public.
+records them, which only a new noise network or new constants call for. This file uses only what
+was public in the release 56a6a37.
 """
 
 import contextlib

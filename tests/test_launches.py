@@ -19,10 +19,10 @@ def y(request):
 @pytest.mark.parametrize(
     ("call", "kernels", "reads"),
     [
-        (wt.estimate, 1500, 3),
+        (wt.estimate, 1120, 3),
         (lambda model, y: wt.estimate(model, y, sigma=0.1, correlated=False), 350, 3),
-        (lambda model, y: WildMetric().update(model, y), 1500, 3),
-        (wt.wild_loss, 450, 0),
+        (lambda model, y: WildMetric().update(model, y), 1120, 3),
+        (wt.wild_loss, 550, 0),
         (lambda model, y: wt.wild_loss(model, y, sigma=y.abs(), correlated=False), 100, 0),
     ],
     ids=["estimate", "estimate, told", "metric", "loss", "loss, told"],

@@ -1,4 +1,4 @@
-"""Every public call and command repeats what the release 56a6a37 gave, within rounding."""
+"""Every public call and command repeats its recorded output, within rounding."""
 
 import json
 from pathlib import Path

@@ -89,13 +89,8 @@ def test_the_scoreboard_resumes_with_the_same_figures(script, tmp_path, capsys):
     assert "calibrate_denoiser" in first
 
 
-@pytest.mark.parametrize(
-    ("name", "folder", "bundled"),
-    [("denoiser", "train", "gray"), ("pilot", ".", "pilot"), ("blocks", ".", "noise")],
-)
-def test_training_writes_weights_like_the_bundled_ones(
-    script, tmp_path, monkeypatch, name, folder, bundled
-):
+@pytest.fixture
+def training_data(tmp_path, monkeypatch):
     monkeypatch.setattr("torch.set_flush_denormal", lambda _: None)
     monkeypatch.setattr(scenes, "gallery", lambda kind, _: generated.gallery(kind, 1))
     for path in (
@@ -107,6 +102,23 @@ def test_training_writes_weights_like_the_bundled_ones(
     ):
         (tmp_path / path).parent.mkdir(exist_ok=True)
         Image.fromarray(data.astronaut()).save(tmp_path / path)
+
+
+@pytest.mark.usefixtures("training_data")
+def test_each_family_is_judged_both_seen_and_left_out(script, tmp_path, capsys):
+    script(
+        "weights/training/unfamiliar.py", tmp_path, "--steps", 2, "--examples", 1, "--out", tmp_path
+    )
+    table = capsys.readouterr().out
+    assert "| left out | 0 | 10 |" in table
+    assert "| seen | 0 | 10 |" in table
+
+
+@pytest.mark.usefixtures("training_data")
+@pytest.mark.parametrize(
+    ("name", "folder", "bundled"), [("denoiser", "train", "gray"), ("noise", ".", "noise")]
+)
+def test_training_writes_weights_like_the_bundled_ones(script, tmp_path, name, folder, bundled):
     output = tmp_path / "w.safetensors"
     script(f"weights/training/{name}.py", tmp_path / folder, "--steps", 2, "-o", output)
     shipped = ROOT / "weights" / f"{bundled}.safetensors"

@@ -6,6 +6,7 @@ from wildtorch.denoisers import ProxGradient, pretrained
 from wildtorch.evaluation import Evaluation
 from wildtorch.io.files import read_image
 from wildtorch.models.specs import load_model
+from wildtorch.noise.compiling import compiled_noise
 from wildtorch.noise.sources import noise_map
 from wildtorch.pipeline.denoise import denoise_file
 from wildtorch.results import Comparison, Risk, Selection, Sweep
@@ -31,6 +32,7 @@ __all__ = [
     "Sweep",
     "certify",
     "compare",
+    "compiled_noise",
     "denoise_file",
     "denoisers",
     "estimate",

@@ -18,7 +18,7 @@ _LARGE = 2**24  # entries
 
 
 def is_image(y: Tensor) -> bool:
-    """Tell whether `y` holds images or volumes large enough for the noise networks."""
+    """Tell whether `y` holds images or volumes large enough for the noise network."""
     return y.ndim >= 4 and min(y.shape[-2:]) >= LEAST_SIDE
 
 

@@ -206,7 +206,7 @@ def test_a_model_that_is_not_local_is_not_tiled_in_silence():
 @pytest.mark.parametrize(
     ("side", "count", "room", "slack"), [(48, 5, 2, 1e-3), (320, 1, 0.5, 0.05)]
 )
-def test_the_noise_networks_back_off(monkeypatch, side, count, room, slack):
+def test_the_noise_network_backs_off(monkeypatch, side, count, room, slack):
     y = wt.simulate.correlated(noisy(side, count=count)[1], 0.1)
     free = estimate(blur, y).mse
     monkeypatch.setattr(PilotNet, "forward", within(room * side**2, PilotNet.forward))

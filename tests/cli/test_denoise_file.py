@@ -32,7 +32,7 @@ def test_a_model_object_is_left_as_it_was_and_so_is_the_process(run):
     before = torch.get_rng_state(), [*sys.path]
     (own,), (named,) = (
         wt.denoise_file("a.png", "own.png", model=net),
-        wt.denoise_file("a.png", "b.png"),
+        wt.denoise_file("a.png", "b.png", model="pretrained"),
     )
     assert (own["model"], own["mse"]) == ("GradientStep", named["mse"])
     assert net.training
@@ -65,9 +65,9 @@ def test_bad_options(run, options, message):
 
 
 def test_each_page_is_examined_once(run, monkeypatch):
-    calls, detect = [], parts.detect_anomalies
+    calls, detect = [], parts.anomalies_of
     for module in (parts, problem):
-        monkeypatch.setattr(module, "detect_anomalies", lambda *x: calls.append(1) or detect(*x))
+        monkeypatch.setattr(module, "anomalies_of", lambda *x: calls.append(1) or detect(*x))
     pages = 0.1 * torch.randn(3, 32, 32) + torch.linspace(0, 1, 32)
     np.save("stack.npy", pages.numpy())
     wt.denoise_file("stack.npy", "out.npy", model="tikhonov", axes="TYX")

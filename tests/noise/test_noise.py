@@ -5,7 +5,7 @@ from torch.testing import assert_close
 
 import wildtorch as wt
 from tests.helpers import mse, noisy, picture, seed
-from wildtorch.noise import network, pilot
+from wildtorch.noise import blind, pilot
 from wildtorch.noise.pilot import pilot_residual
 from wildtorch.noise.sources import estimate_noise
 from wildtorch.noise.spectrum import coloured, measured
@@ -78,7 +78,7 @@ def test_clipping_leaves_a_bias_but_photon_counts_do_not():
 def test_a_large_image_is_read_in_tiles_with_no_seams(monkeypatch):
     y = noisy(250, colour=True)[0][..., :203]
     whole = estimate_noise(y)
-    for module in (network, pilot):
+    for module in (blind, pilot):
         monkeypatch.setattr(module, "TILE_SIDES", (128,))
     tiled = estimate_noise(y)
     assert_close(tiled.mean_square, whole.mean_square, rtol=0.02, atol=0)

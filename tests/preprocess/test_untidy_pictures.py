@@ -35,7 +35,9 @@ def test_a_border_leaves_the_rest_the_same(pair, pads, value, masked):
     (y, x), (left, _, top, _) = pair, pads
     inside = F.pad(torch.ones_like(y), pads) > 0
     plain = wt.select(tv, y, generator=seed())
-    framed = wt.select(tv, F.pad(y, pads, value=value), mask=inside if masked else None)
+    framed = wt.select(
+        tv, F.pad(y, pads, value=value), mask=inside if masked else None, generator=seed()
+    )
     rest = framed.denoised[..., top : top + 96, left : left + 96]
     assert abs(decibels(mse(rest, x), mse(plain.denoised, x))) < TOLERANCE
     if masked or value < 0:

@@ -17,7 +17,7 @@ def select(model, y, **options):
 @pytest.mark.parametrize("source", ["blind", "twin", "frames"])
 def test_the_mix_is_near_the_best_and_the_risk_is_its_own(noise, source):
     x = picture(160)
-    y, other = shots(x, noise)
+    *_, y, other = shots(x, noise, count=4)
     options = {"blind": {}, "twin": {"twin": other}, "frames": {"frames": [other]}}[source]
     chosen = select(tv, y, **options)
     y = wt.select(lambda u, gamma: u, y, gammas=[1.0], **options).denoised  # or the frames' mean

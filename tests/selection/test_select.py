@@ -120,7 +120,7 @@ def test_a_huge_image_is_probed_on_a_sample(name, told):
     assert seen.count(1024) == 1
     assert_close(chosen.denoised, whole.denoised)
     assert_close(chosen.risk.mse, whole.mse, rtol=0.03, atol=0)
-    assert chosen.risk.bound - chosen.risk.mse > whole.bound - whole.mse
+    assert chosen.risk.bound / chosen.risk.mse > whole.bound / whole.mse
     assert chosen.risk.bound > mse(chosen.denoised, x)
 
 

@@ -19,7 +19,9 @@ from weights.training.scenes import Scenes
 from wildtorch.simulate.laws import blurred, unit
 from wildtorch.simulate.photography import Processing, Sensor, compressed, processed, sensor_noise
 from wildtorch.simulate.projection import streaks
-from wildtorch.simulate.scanning import filtered, k_space_window, magnitude, shifted_rows, trailing
+from wildtorch.simulate.scanning import filtered, k_space_window, magnitude, trailing
+
+_RICIAN_BIAS = 0.25  # of the variance: a squared bias that a user should hear of
 
 
 class Law(Enum):
@@ -27,6 +29,7 @@ class Law(Enum):
 
     INDEPENDENT = auto()  # Stein's identity holds with a variance for each pixel
     CORRELATED = auto()  # it also needs the spectrum
+    RICIAN = auto()  # correlated, and dark areas are too bright by much of the noise
     IRREGULAR = auto()  # too far from any Gaussian, so only the plug-in risk holds
 
 
@@ -115,6 +118,8 @@ def independent(scenes: Scenes, side: int, rng: Rng) -> Example:
     if kind < 0.15:
         return _clipped(x, sigma)
     if kind < 0.28:
+        if rng.random() < 0.3:  # a specimen on a dark ground, which is no Rician floor
+            x = x * (field(rng, side / 2, 5, side=side) > 0) + log_uniform(rng, 0.01, 0.2)
         x = x * log_uniform(rng, 0.3, 1) + 0.003
         gain, read = strength**2 / x.mean(), strength * rng.choice([0, rng.uniform(0, 0.6)])
         noise = gain * torch.poisson(x / gain) - x
@@ -139,12 +144,24 @@ def nearly_clean(scenes: Scenes, side: int, rng: Rng) -> Example:
     return Example(x + noise, x, noise, sigma.square(), Law.INDEPENDENT)
 
 
+def atoms(scenes: Scenes, side: int, rng: Rng) -> Example:
+    """A field of atoms or beads, as even as speckle but for the white noise that lies on it."""
+    chance = log_uniform(rng, 0.003, 0.2) * torch.ones(1, side, side)
+    if rng.random() < 0.3:
+        chance = chance * (field(rng, side / 3, 4, side=side) > -rng.random())
+    x = torch.poisson(chance) * (rng.uniform(0, 1) * torch.randn_like(chance)).exp()
+    x = blurred(x, log_uniform(rng, 0.6, 2))
+    sigma = (x.std() + 1e-3) * log_uniform(rng, 0.02, 0.5) * level_map(x, rng, 0.2)
+    noise = sigma * torch.randn_like(x)
+    return Example(x + noise, x, noise, sigma.square(), Law.INDEPENDENT)
+
+
 def _stars(side: int, rng: Rng) -> Tensor:
     """Image points of very unequal brightness, through optics that may be sharper than a pixel."""
     count, x = int(log_uniform(rng, 2, side**2 / 150)), torch.zeros(1, 2 * side, 2 * side)
     rows, columns = torch.from_numpy(rng.integers(2 * side, size=(2, count)))
     x[0, rows, columns] = torch.rand(count) ** rng.uniform(1, 6)
-    x = blurred(x, log_uniform(rng, 0.9, 7))
+    x = blurred(x, log_uniform(rng, 0.8, 6))
     return F.avg_pool2d(x + rng.uniform(0, 0.3) * blurred(x, rng.uniform(2, 6)), 2)
 
 
@@ -292,7 +309,7 @@ def _small_kernel(side: int, rng: Rng) -> Tensor:
 def microscope_camera(scenes: Scenes, side: int, rng: Rng) -> Example:
     """One stain, seen through a colour camera's mosaic or a camera's smoothing."""
     x = scenes.draw("microscope", side, rng, soft=0.6).mean(0, keepdim=True)
-    x = rng.uniform(0, 0.15) + blurred(x, log_uniform(rng, 0.4, 3)) * log_uniform(rng, 0.1, 0.9)
+    x = 0.15 * rng.random() ** 2 + blurred(x, log_uniform(rng, 0.4, 3)) * log_uniform(rng, 0.1, 0.9)
     sensor = Sensor(
         (1, 1, 1), rng.uniform(1, 1.5), log_uniform(rng, 0.01, 1), 0.5 * rng.random() ** 4, 1
     )
@@ -325,11 +342,27 @@ def scanner(scenes: Scenes, side: int, rng: Rng) -> Example:
     return Example(x + noise, x, noise, variance)
 
 
+def _along_the_scan(side: int, rng: Rng) -> Tensor:
+    """Draw a process in the time of a raster scan, which may wander, tremble or jump."""
+    memory = side * log_uniform(rng, 0.05, 4)
+    frequency = torch.fft.rfftfreq(2 * side * side)  # a row's flyback takes as long as the row
+    response = (1 + (2 * math.pi * memory * frequency) ** 2) ** -rng.uniform(0.5, 1.5)
+    process = torch.fft.irfft(torch.fft.rfft(torch.randn(2 * side * side)) * response)
+    process = process.view(side, 2 * side)[:, :side] / process.std()
+    return process.sign() if rng.random() < 0.15 else process
+
+
 def jitter(scenes: Scenes, side: int, rng: Rng) -> Example:
-    """A scan whose rows start off their place, each by itself or with its neighbours."""
-    x = scenes.draw("electrons", side, rng, soft=0.5).mean(0, keepdim=True)
-    shifts = unit(blurred(torch.randn(1, side, 1), log_uniform(rng, 0.2, 1.5)))
-    moved = shifted_rows(x, log_uniform(rng, 0.15, 1.5) * shifts)
+    """A scan whose probe is off its place, along the rows and across, and whose gain flickers."""
+    x = scenes.draw("electrons", side, rng, soft=0.7).mean(0, keepdim=True)
+    x = x.max() - x if rng.random() < 0.3 else x
+    x, reach = x / (x.max() + 0.05), log_uniform(rng, 0.15, 2.5)
+    grid = torch.stack(torch.meshgrid(*[torch.arange(float(side))] * 2, indexing="xy"), 2)
+    grid[..., 0] += reach * _along_the_scan(side, rng)
+    grid[..., 1] += reach * rng.choice([0, rng.uniform(0.3, 1.3)]) * _along_the_scan(side, rng)
+    grid = (2 * grid[None] + 1) / side - 1
+    moved = F.grid_sample(x[None], grid, "bicubic", "reflection", align_corners=False)[0]
+    moved = moved * (1 + 0.06 * rng.random() ** 3 * _along_the_scan(side, rng))
     noise = filtered(torch.randn_like(x), trailing(x, 0.7 * rng.random() ** 2))
     return as_drawn(moved + draw_strength(rng) * level_map(x, rng, 0.6) * noise, x)
 
@@ -340,8 +373,13 @@ def tomography(scenes: Scenes, side: int, rng: Rng) -> Example:
     x = blurred(x, rng.uniform(0.3, 1.2))
     density = x * torch.exp(rng.uniform(0, 1.5) * field(rng, side / 2, 5, side=side))
     views, absorption = int(side * rng.uniform(0.5, 1.2)), log_uniform(rng, 1, 9)
+    if rng.random() < 0.4:  # a body in air, which has the same noise or is cut off at zero
+        x = (x + rng.uniform(0, 0.6)) * blurred(
+            (field(rng, side / 2, 5, side=side) > -0.3) * 1.0, 1
+        )
     noise = blurred(streaks(density, views, absorption, rng.random(), None), rng.uniform(0.1, 1.1))
-    return as_drawn(x + log_uniform(rng, 2, 45) / 255 * unit(noise), x)
+    y = x + log_uniform(rng, 2, 45) / 255 * unit(noise)
+    return as_drawn(y.clamp(min=0) if rng.random() < 0.25 else y, x)
 
 
 def mri(scenes: Scenes, side: int, rng: Rng) -> Example:
@@ -363,8 +401,9 @@ def mri(scenes: Scenes, side: int, rng: Rng) -> Example:
     # The variance of a noncentral chi law, to second order; its mean follows from the mean square.
     power = x.square() + 2 * coils * level.square()
     variance = level.square() * (x.square() + (coils - 0.14) * level.square()) / power
-    y, x = magnitude(x, level, window, coils, None), (power - variance).sqrt()
-    return Example(y, x, y - x, variance)
+    y, expected = magnitude(x, level, window, coils, None), (power - variance).sqrt()
+    is_biased = (expected - x).square().mean() > _RICIAN_BIAS * variance.mean()
+    return Example(y, expected, y - expected, variance, Law.RICIAN if is_biased else Law.CORRELATED)
 
 
 def resampled(scenes: Scenes, side: int, rng: Rng) -> Example:

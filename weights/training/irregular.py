@@ -1,5 +1,6 @@
 """Random scenes under noise that is far from Gaussian: skewed, sparse, or with a bias."""
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional as F
@@ -80,6 +81,8 @@ def render(scenes: Scenes, side: int, rng: Rng) -> Example:
     """A path tracer's picture, linear or toned, with fireflies and with areas that are exact."""
     x = at_times_grey(scenes.draw("any", side, rng, soft=0.7), 0.1, rng)
     x = (x + log_uniform(rng, 0.02, 0.3)) ** rng.uniform(1, 2.2)
+    if rng.random() < 0.4:  # walls of pure colours
+        x = x * (torch.rand(len(x), 1, 1) ** 2 + 0.02).where(_patches(side, rng, 0.5), 1)
     x = x * torch.exp(rng.uniform(0, 0.8) * field(rng, side / 2, 5, side=side))
     spread = log_uniform(rng, 0.1, 0.9) * torch.exp(
         rng.uniform(0, 0.6) * field(rng, side / 3, 4, side=side)
@@ -96,12 +99,21 @@ def render(scenes: Scenes, side: int, rng: Rng) -> Example:
         factor = factor + size * (torch.poisson(rate) * torch.rand_like(x[:1]) - rate / 2)
         factor = factor.clamp(min=0)
     noise = x * (factor - 1)
-    if rng.random() < 0.4:  # the film's filter
-        noise = blurred(noise, rng.uniform(0.35, 0.7))
     for _ in range(rng.integers(3)):
         exact = _patches(side, rng, log_uniform(rng, 0.01, 0.3))
         light = x.mean((1, 2), keepdim=True) * rng.choice([0, 2, log_uniform(rng, 1, 60)])
-        x, noise = x.where(~exact | (rng.random() < 0.3), light), noise * ~exact
+        lit, samples = (
+            x.where(torch.tensor(rng.random() < 0.3), light),
+            log_uniform(rng, 2, 32) // 1,
+        )
+        # At its edge, chance decides how many of a pixel's paths hit it.
+        covered = blurred(exact.float(), rng.uniform(0.3, 0.5))
+        covered = (1.04 * covered - 0.02).clamp(0, 1)
+        hit = torch.binomial(torch.full_like(covered, samples), covered) / samples
+        x, noise = x.lerp(lit, covered), noise * (1 - hit) + (hit - covered) * (lit - x)
+    if rng.random() < 0.4:  # the film's filter
+        width = rng.uniform(0.35, 0.7)
+        x, noise = blurred(x, width), blurred(noise, width)
     if rng.random() < 0.3:
         x, noise = (z / x.quantile(0.95).clamp(min=1e-3) for z in (x, noise))
         y, x = (rounded(z.clamp(min=0) ** (1 / 2.2)) for z in (x + noise, x))
@@ -109,21 +121,35 @@ def render(scenes: Scenes, side: int, rng: Rng) -> Example:
     return as_drawn(x + noise, x, Law.IRREGULAR)
 
 
+def _particle_hits(side: int, rng: Rng) -> Tensor:
+    """Draw spots that spill into their neighbours, and the tracks of hits at a grazing angle."""
+    count = 1 + int(side**2 * log_uniform(rng, 3e-4, 0.02))
+    heights = np.exp(rng.uniform(0.3, 1.2) * rng.standard_normal(count))
+    lengths = rng.exponential(log_uniform(rng, 1, 5), count) * (
+        rng.random(count) < rng.random() / 2
+    )
+    hit, step = np.nonzero(np.arange(24) <= lengths[:, None])
+    angles = rng.uniform(0, 7, count)[hit] + rng.normal(0, 0.05, count)[hit] * step
+    places = rng.uniform(0, side, (2, count))[:, hit] + step * [np.sin(angles), np.cos(angles)]
+    drawn = np.zeros((side, side), np.float32)
+    drawn[tuple(places.astype(int) % side)] = heights[hit] * rng.uniform(0.4, 1, len(hit))
+    spots = torch.from_numpy(drawn)[None]
+    spills = F.pad(spots, (1, 1, 1, 1)).unfold(1, side, 1).unfold(2, side, 1).flatten(1, 2)
+    spills = spills * (torch.rand_like(spills) < 0.4 * rng.random()) * torch.rand_like(spills)
+    return spots + spills.sum(1)
+
+
 def impulses(scenes: Scenes, side: int, rng: Rng) -> Example:
     """Salt and pepper, random values, or the bright spots of particles, often over weak noise."""
     x, kind = at_times_grey(scenes.draw("any", side, rng, soft=0.3), 0.75, rng), rng.random()
     weak = draw_strength(rng) / 2 * level_map(x, rng) * torch.randn_like(x)
-    if kind < 0.4:
-        chosen = torch.rand_like(x[:1]) < log_uniform(rng, 3e-4, 0.02)
-        spots = chosen * torch.exp(rng.uniform(0.3, 1.2) * torch.randn_like(x[:1]))
-        spills = F.pad(spots, (1, 1, 1, 1)).unfold(1, side, 1).unfold(2, side, 1).flatten(1, 2)
-        spills = spills * (torch.rand_like(spills) < 0.4 * rng.random()) * torch.rand_like(spills)
+    if kind < 0.5:
         weak = blurred(weak, rng.uniform(0.1, 0.9))
-        spots = (spots + spills.sum(1)) * weak.std() * log_uniform(rng, 4, 60)
+        spots = _particle_hits(side, rng) * weak.std() * log_uniform(rng, 4, 60)
         return as_drawn(x + weak + spots, x, Law.IRREGULAR)
     like = x if rng.random() < 0.5 else x[:1]
     values = torch.rand_like(like)
-    if kind < 0.8:
+    if kind < 0.85:
         values = (values < rng.choice([0.5, 0.5, 0.5, rng.random()])).float()
     y = (x + weak * (rng.random() < 0.4)).clamp(0, 1)
     return as_drawn(
@@ -161,3 +187,43 @@ def video(scenes: Scenes, side: int, rng: Rng) -> Example:
     if rng.random() < 0.25:  # a still that was saved from it
         y, stored = compressed(torch.stack([y, stored]), int(rng.integers(75, 96)), "4:2:0")
     return as_drawn(y, x.lerp(stored, rng.choice([0, 0.5])))
+
+
+def _any_spectrum(side: int, rng: Rng) -> Tensor:
+    """Draw a smooth response, which may favour a direction, a band or the coarsest scales."""
+    down, across = torch.fft.fftfreq(side)[:, None], torch.fft.fftfreq(side)
+    angle, stretch = rng.uniform(0, 3.2) * (rng.random() < 0.4), log_uniform(rng, 0.25, 1)
+    along = down * np.cos(angle) + across * np.sin(angle)
+    aside = across * np.cos(angle) - down * np.sin(angle)
+    radius = along.hypot(aside * (stretch if rng.random() < 0.5 else 1))
+    response = (1 + (radius / log_uniform(rng, 0.08, 0.7)) ** 2) ** -log_uniform(rng, 0.3, 3)
+    if rng.random() < 0.3:
+        response = response * (radius + 0.02) ** rng.uniform(-0.6, 0.8)
+    return response / response.max() + 0.3 * rng.random() ** 3
+
+
+def arbitrary(scenes: Scenes, side: int, rng: Rng) -> Example:
+    """No instrument in particular: any spectrum and skew, and a program's processing on top."""
+    instrument = rng.choice(["any", "microscope", "scanner", "echo", "electrons"])
+    x = at_times_grey(scenes.draw(instrument, side, rng, soft=0.5), 0.8, rng)
+    drawn, law = filtered(torch.randn_like(x), _any_spectrum(side, rng)), Law.CORRELATED
+    if rng.random() < 0.5:  # the sinh-arcsinh transform sets the skew and the tails
+        skew, tails = rng.normal(0, 0.4), log_uniform(rng, 0.7, 1.8)
+        drawn = torch.sinh(tails * (drawn.asinh() + skew))
+        drawn, law = drawn - drawn.mean(), Law.IRREGULAR if abs(skew) > 0.35 else law
+    noise = draw_strength(rng) * level_map(x, rng, 0.45) * unit(drawn[None])[0]
+    pair, kind = torch.stack([x + noise, x]), rng.random()
+    if kind < 0.1:  # an edge-preserving filter has been there first
+        smooth = blurred(pair, rng.uniform(0.7, 2))
+        edges = blurred((smooth[:1] - blurred(smooth[:1], 2)).square(), 1.5)
+        pair = smooth.lerp(pair, (edges / edges.mean()).tanh().clamp(min=rng.uniform(0.2, 0.7)))
+    elif kind < 0.2:  # sharpened
+        pair = pair + rng.uniform(0.5, 2) * (pair - blurred(pair, rng.uniform(0.7, 2.5)))
+    elif kind < 0.35:  # drawn on a finer grid than was measured
+        zoom = tuple(log_uniform(rng, 1.05, 2.5) for _ in range(2))
+        pair = F.interpolate(pair, scale_factor=zoom, mode="bilinear")[..., :side, :side]
+    if rng.random() < 0.3:  # shown through a window, in 8 bits
+        pair = rounded((pair - 0.25 * rng.random() ** 2) * rng.uniform(1, 1.5))
+        if rng.random() < 0.4:
+            pair = compressed(pair.expand(-1, 3, -1, -1), int(rng.integers(75, 98)), "4:4:4")
+    return as_drawn(pair[0], pair[1], law)

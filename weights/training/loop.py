@@ -99,7 +99,9 @@ def fit(
         loss = loss_at(step)
         model.zero_grad()
         loss.backward()
-        nn.utils.clip_grad_norm_(model.parameters(), 5.0, error_if_nonfinite=True)
+        if not nn.utils.clip_grad_norm_(model.parameters(), 5.0).isfinite():
+            print(f"step {step + 1}: the gradient is not finite, and is dropped", flush=True)
+            model.zero_grad(set_to_none=False)
         if distributed.is_initialized():
             _share_gradients(model)
         rate = min((step + 1) / 50, 1.0, (steps - step) / (steps - hold))

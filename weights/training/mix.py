@@ -1,6 +1,6 @@
 """How often each family of noise comes up in training."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -9,29 +9,41 @@ from torch import Tensor
 
 from weights.training import examples, irregular
 from weights.training.examples import Example, Law
-from weights.training.pictures import Rng
+from weights.training.pictures import Rng, log_uniform
 from weights.training.scenes import Scenes
 
 Family = Callable[[Scenes, int, Rng], Example]
 
 SHARES: dict[Family, float] = {
-    examples.independent: 21,
+    examples.independent: 33,
     examples.nearly_clean: 4.5,
-    examples.bright_on_dark: 7,
-    examples.camera: 21,
+    examples.atoms: 3,
+    examples.bright_on_dark: 6,
+    examples.camera: 22,
     examples.phone: 6.5,
     examples.microscope_camera: 4,
     examples.scanner: 3,
-    examples.jitter: 1.5,
+    examples.jitter: 3,
     examples.tomography: 3,
     examples.mri: 7,
     examples.resampled: 10,
     irregular.speckle: 6,
     irregular.render: 4,
-    irregular.impulses: 4,
+    irregular.impulses: 4.5,
     irregular.sparse_counts: 2.5,
     irregular.video: 2,
+    irregular.arbitrary: 6,
 }
+# A real specimen or detector has a fine grain of its own, which a generated scene lacks.
+_GRAINY = (
+    examples.bright_on_dark,
+    examples.scanner,
+    examples.jitter,
+    examples.tomography,
+    irregular.speckle,
+    irregular.sparse_counts,
+    irregular.arbitrary,
+)
 
 
 class Batch(NamedTuple):
@@ -41,33 +53,46 @@ class Batch(NamedTuple):
     clean: Tensor
     noise: Tensor
     variance: Tensor
-    independent: Tensor  # (B,)
-    irregular: Tensor  # (B,)
+    laws: tuple[Law, ...]
+
+    def has(self, law: Law) -> Tensor:
+        """Tell, (B,), which examples follow a law."""
+        return torch.tensor([own is law for own in self.laws])
+
+
+def _with_grain(example: Example, share: float) -> Example:
+    """Give the scene a `share` of the noise's variance, as a part independent of the rest."""
+    noisy, clean, noise, variance, law = example
+    spread = (share * (1 - share) * variance).sqrt()
+    grain = share * noise + spread * torch.randn_like(noise)
+    return Example(noisy, clean + grain, noise - grain, (1 - share) * variance, law)
 
 
 def draw(family: Family, scenes: Scenes, side: int, rng: Rng) -> Example:
     """Draw an example in any orientation, with some noise in it."""
     while True:
-        *maps, law = family(scenes, side, rng)
-        parts = torch.stack([torch.as_tensor(part).expand(3, -1, -1) for part in maps])
+        example = family(scenes, side, rng)
+        if family in _GRAINY and rng.random() < 0.6:
+            example = _with_grain(example, log_uniform(rng, 0.004, 0.1))
+        parts = torch.stack([part.expand(3, -1, -1) for part in example[:4]])
         if rng.random() < 0.04:  # a border with no noise
             width = rng.integers(4, side // 2)
             parts[:2, :, :width], parts[2:, :, :width] = rng.choice([0, 1, rng.random()]), 0
         noisy, clean, noise, variance = parts.rot90(int(rng.integers(4)), (2, 3))
         if noise.std() > 1e-4 * noisy.std():
-            return Example(noisy, clean, noise, variance, Law(law))
+            return Example(noisy, clean, noise, variance, example.law)
 
 
-def families(count: int, rng: Rng, without: Collection[str] = ()) -> list[Family]:
-    """Pick families by their shares, one from each of `count` equal strata."""
-    kept = [family for family in SHARES if family.__name__ not in without]
-    ends = np.cumsum([SHARES[family] for family in kept])
+def families(count: int, rng: Rng, changed: Mapping[str, float]) -> list[Family]:
+    """Pick families, one from each of `count` equal strata. `changed` sets shares by name."""
+    ends = np.cumsum([changed.get(family.__name__, share) for family, share in SHARES.items()])
     places = (np.arange(count) + rng.random(count)) / count * ends[-1]
-    return [kept[index] for index in np.searchsorted(ends[:-1], places)]
+    return [[*SHARES][index] for index in np.searchsorted(ends[:-1], places, "right")]
 
 
 def batch_of(drawn: list[Example]) -> Batch:
     """Stack examples."""
     noisy, clean, noise, variance, laws = zip(*drawn, strict=True)
-    flags = (torch.tensor([law is own for law in laws]) for own in (Law.INDEPENDENT, Law.IRREGULAR))
-    return Batch(*map(torch.stack, (noisy, clean, noise, variance)), *flags)
+    return Batch(
+        torch.stack(noisy), torch.stack(clean), torch.stack(noise), torch.stack(variance), laws
+    )

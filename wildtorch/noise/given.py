@@ -6,8 +6,8 @@ from torch import Tensor
 
 from wildtorch import constants
 from wildtorch.findings import Finding
+from wildtorch.noise.blind import ImageNoise
 from wildtorch.noise.description import Noise
-from wildtorch.noise.network import ImageNoise
 from wildtorch.tensors import box_mean, is_image, mean, over_channels, per_item, tiny
 
 _GRAIN = 0.06  # how much grain a clean picture may have, next to its contrast
@@ -65,10 +65,15 @@ def with_known_level(blind: ImageNoise, variance: Tensor, correlated: bool | Non
     )
     lost = (10 * (clipped + outlying)).clamp(max=1) * ~contradicted
     weights = _weights(blind, variance, tails, lost)
+    weights = weights.masked_fill((blind.variance == 0) & (bias != 0), 0)
+    # The pilot's optimism is V, but another level scales it, and any good model's alike. So the
+    # energy moves with it, to where SURE still gives the pilot its own error.
+    excess = mean(weights) / mean(blind.variance).clamp(min=tiny(level)) - 1
+    energy = blind.energy.addcmul(blind.pilot_error, per_item(excess, blind.energy), value=2)
     return replace(
         blind,
-        variance=weights.masked_fill((blind.variance == 0) & (bias != 0), 0),
-        energy=over_channels(variance).lerp(blind.energy, per_item(blind_weight, blind.energy)),
+        variance=weights,
+        energy=over_channels(variance).lerp(energy, per_item(blind_weight, energy)),
         mean_square=level.lerp(blind.mean_square, lost),
         energy_se=((1 - blind_weight) * given.energy_se).hypot(blind_weight * blind.energy_se),
         variance_se=blind_weight * blind.variance_se,
@@ -78,7 +83,8 @@ def with_known_level(blind: ImageNoise, variance: Tensor, correlated: bool | Non
         tails=tails,
         outlying=outlying,
         clipped=clipped,
-        pilot_weight=(blind_weight * blind.pilot_weight).maximum(contradicted),
+        irregularity=blind.irregularity.minimum(correlation),
+        pilot_weight=blind_weight,
     )
 
 

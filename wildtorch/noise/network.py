@@ -1,258 +1,165 @@
-"""The noise of images, estimated from the images alone by two networks.
+"""The noise network: a blind denoiser, and a head that describes the noise and its own error.
 
-The block network is the more exact where the noise is independent, and misses much of it
-otherwise; the pilot network sees it at every scale. They are weighed by the probability of
-correlation, and by the standard errors that they predict for themselves.
+The head takes the noise energy to be that of the pilot's residual ``r``, and what the pilot has
+kept. For independent noise the spectra of blocks tell it more exactly, in `block_network`.
 """
 
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import ClassVar, NamedTuple, Self
+import math
+from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn import functional as F
 
-from wildtorch import constants
-from wildtorch.findings import Finding
-from wildtorch.memory import first_that_fits
-from wildtorch.noise.artefacts import artefacts
-from wildtorch.noise.block_network import independent_noise
-from wildtorch.noise.clipping import clipped_share, clipping
-from wildtorch.noise.description import Noise
-from wildtorch.noise.pilot import (
-    TILE_SIDES,
-    Hints,
-    Normalised,
-    as_pictures,
-    by_chunks,
-    network_tiles,
+from wildtorch.noise.block_network import BlockNet
+from wildtorch.noise.layers import (
+    BANDS,
+    POOLED,
+    SIDE,
+    Block,
+    Pool,
+    band_energies,
+    enlarged,
+    overall,
+    stacked,
 )
-from wildtorch.noise.pilot_network import Prediction
-from wildtorch.noise.spectrum import KNOTS
-from wildtorch.tensors import between, box_mean, mean, off_median, over_channels, per_item, tiny
+from wildtorch.noise.pilot_network import BLOCK_FEATURES, COARSE, FINE, Context, PilotNet, State
+from wildtorch.noise.spectrum import KNOTS, measured, opponent
 from wildtorch.transfer import table
 
-_WINDOW = 9
-_STANDS_OUT = 5.0  # mean absolute deviations from the median, which texture raises
-_DEVIATIONS = (5.0, 3.0)  # of the pilot's residual: under light or skewed tails, and heavy ones
-_TELLING, _HEAVY = 4.0, 5e-4  # tails are heavy if that share lies so far out on either side
-_FAR = 3.5  # standard deviations: an outlier, by the pilot alone
+WIDTH = 64
+_DETAIL = 16
+_BY_BLOCK = (4, 1, 1, 1)  # the outputs, as `NoiseHead.forward` splits them
+_FAR = 4  # standard deviations of the pilot's residual, from which a pixel is an outlier
+_POWERS = 3 * len(KNOTS) ** 2
+# The scales and offsets that turn the last outputs into logarithms: of three odds, of factors on
+# the error and the kept noise, and of the systematic and the sampling part of two standard errors.
+_LOG_UNITS = (
+    (3.0, 3.0, 3.0, 0.25, 0.25, 1.0, 1.0, 1.0, 1.0),
+    (0.0, -2.0, -3.0, -1.5, 0.0, -1.5, -3.0, 3.0, 0.5),
+)
 
 
-@dataclass(frozen=True, kw_only=True)
-class ImageNoise(Noise):
-    """Noise of any correlation, with a pilot ``m`` that denoises `y` and knows its own error."""
+class Prediction(NamedTuple):
+    """What the network knows of the noise ``w``, and of the pilot's error."""
 
-    MAPS: ClassVar[tuple[str, ...]] = (*Noise.MAPS, "pilot", "pilot_error")
-
-    bias: Tensor
-    pilot: Tensor
-    pilot_error: Tensor  # the map V of the expected (m - x)^2
-    pilot_weight: Tensor  # (B,): how far `energy` is the pilot's (y - m)^2 + V
-    error_share: Tensor  # (B,): the mean of V over `mean_square`
-    spectrum: Tensor  # (B, planes, knots, knots): the noise's, if it is correlated
-    optimism_ratio: Tensor | None = None  # (B,): the pilot's optimism over V, once it is probed
-    # How the law departs from a white Gaussian one; each is (B,), from 0 to 1.
-    correlation: Tensor  # the probability that it is correlated in space or colour
-    tails: Tensor  # the share of the variance that follows each entry's own residual
-    outlying: Tensor  # the share of `mean_square` that far outliers hold
-    clipped: Tensor  # the share of the entries that lie on a limit
-    # How the networks were run, which a probe of the pilot must repeat.
-    hints: Hints = Hints()  # noqa: RUF009
-    tile_side: int = TILE_SIDES[0]
-
-    def without_noise_at(self, marks: Tensor, y: Tensor) -> Self:
-        """Give the marked pixels no noise, so that their truth and their pilot are `y`."""
-        return replace(super().without_noise_at(marks, y), pilot=y.where(marks, self.pilot))
+    residual: Tensor  # (B, 3, H, W): r, the picture minus the pilot
+    far: Tensor  # (B, 3, H, W): marks the outliers
+    error: Tensor  # (B, 1, H, W): the pilot's expected squared error V
+    kept: Tensor  # (B, 1, H, W): the expected w^2 - r^2, both less the outliers' r
+    variance: Tensor  # (B, 3, H, W): v, which grows with r^2 under heavy tails
+    level: Tensor  # (B, 3, H, W): v but for that growth
+    spectrum: Tensor  # (B, 3, knots, knots): the noise's, if it is correlated
+    # (B, 3): the log odds that the noise is not independent and near Gaussian; that it is far from
+    # any Gaussian; and that it leaves a Rician bias
+    odds: Tensor
+    log_se: Tensor  # (B, 2): the standard errors of the logs of the means of V and of w^2
 
 
-class _Maps(NamedTuple):
-    """What is found at each pixel."""
+class NoiseHead(nn.Module):
+    """Compares the picture with the pilot's residual, block by block."""
 
-    pilot: Tensor
-    bias: Tensor
-    variance: Tensor
-    energy: Tensor  # one channel for all
-    pilot_error: Tensor  # one channel for all
+    def __init__(self) -> None:
+        super().__init__()
+        features = COARSE + _DETAIL + 5 + BLOCK_FEATURES + 3 * BANDS + 2
+        self.detail = nn.Sequential(nn.Conv2d(FINE, _DETAIL, 1), nn.SiLU())
+        self.blocks = nn.Sequential(
+            nn.Conv2d(features, WIDTH, 1),
+            Block(WIDTH, whole=True),
+            Block(WIDTH, whole=True),
+            Block(WIDTH, whole=True, second=1),
+        )
+        self.pool = Pool(WIDTH)
+        self.whole = nn.Sequential(nn.Linear(POOLED + _POWERS, 128), nn.SiLU())
+        self.out_cells = nn.Conv2d(_DETAIL, 4, 1)
+        self.out_blocks = nn.Conv2d(WIDTH, sum(_BY_BLOCK), 1)
+        self.out_whole = nn.Linear(128, _POWERS + len(_LOG_UNITS[0]))
 
+    def _maps(self, logs: Tensor, detail: Tensor, context: Context) -> tuple[Tensor, Tensor]:
+        """Refine the log error and the log levels of blocks, to maps of pixels."""
+        maps = (enlarged(logs, SIDE // 2) + self.out_cells(detail)).clamp(-40, 20).exp()
+        error, level = maps.split([1, 3], 1)
+        return enlarged(error, 2), enlarged(level.lerp(level.mean(1, True), context.grey), 2)
 
-class _Means(NamedTuple):
-    """What is found of each picture, as means over its pixels, so that tiles add up."""
+    def forward(self, state: State, context: Context) -> tuple[Prediction, Tensor]:
+        """Describe the noise; also return each block's features. No gradient reaches `r`."""
+        planes, log_unit = state.residual.detach(), state.log_unit
+        residual, unit = opponent(planes, inverse=True), log_unit.exp()
+        square, detail = residual.square(), self.detail(state.fine)
+        removed = F.avg_pool2d(square, SIDE).add(unit, alpha=0.01).log()
+        usual, removed_here = overall(removed), removed.mean(1, keepdim=True)
+        own_bands = band_energies(planes)
+        left = (state.bands - own_bands) / (state.bands + own_bands).add(unit, alpha=0.01)
+        # These two tell the tails of the brightness's residual, and its skew.
+        z = planes.narrow(1, 0, 1) * F.interpolate(removed_here.mul(-0.5).exp(), scale_factor=SIDE)
+        size = z.abs()
+        features = [
+            state.coarse,
+            F.avg_pool2d(detail, SIDE // 2),
+            removed - log_unit,
+            removed_here - usual,
+            (log_unit - usual) / 2,
+            state.described,
+            left,
+            F.avg_pool2d(torch.cat([size, z * size], 1), SIDE),
+        ]
+        hidden = self.blocks(stacked(features))
+        logs, even, tail, kept = self.out_blocks(hidden).split(_BY_BLOCK, 1)
+        error, level = self._maps(logs + log_unit.lerp(usual, even.sigmoid()), detail, context)
+        variance = level.addcmul(enlarged(torch.sigmoid(2 * tail - 4), SIDE), square)
 
-    clipped: Tensor
-    clipping_energy: Tensor  # the square of the bias that clipping leaves
-    outlier_energy: Tensor
-    energy_se: Tensor
-    energy: Tensor  # the rest are multiplied by it, so that areas without noise have no say
-    tails: Tensor
-    correlation: Tensor
-    pilot_weight: Tensor
-    spectrum: Tensor
+        # By Bayes, the noise's spectrum is the residual's plus that of the pilot's error.
+        seen = measured(opponent(residual * variance.detach().rsqrt()))
+        whole = self.whole(torch.cat([self.pool(hidden), (seen.flatten(1) + 0.02).log() / 2], 1))
+        unseen, rest = self.out_whole(whole).split([_POWERS, len(_LOG_UNITS[0])], 1)
+        scales, offsets = table(_LOG_UNITS, rest).unbind()
+        odds, rest = offsets.addcmul(scales, rest).split([3, 6], 1)
+        factors, systematic, sampling = rest.exp().chunk(3, 1)
+        on_error, on_kept = factors.view(-1, 2, 1, 1).chunk(2, 1)
 
-
-def _outliers(y: Tensor, residual: Tensor, predicted: Prediction) -> Tensor:
-    """Return how far each outlier stands from its neighbours, and 0 elsewhere.
-
-    Stein's identity weighs the slope at the data, which says little of how much of a far outlier
-    survives. So an outlier is taken as known. The pilot must take it for noise, but its residual
-    would not do for the size, since it keeps a part of every outlier.
-    """
-    off, far = off_median(y), residual.abs() / (predicted.level + predicted.error).sqrt()
-    off *= off.abs() > _STANDS_OUT * box_mean(off.abs(), _WINDOW, (-2, -1))
-    above, below = (mean(((far > _TELLING) & side).to(y.dtype)) for side in (off > 0, off < 0))
-    heavy = (above.minimum(below) / _HEAVY).clamp(max=1)
-    return off * (far > per_item(between(_DEVIATIONS, heavy), y))
-
-
-def _of_one_tile(hints: Hints, y: Tensor) -> tuple[Tensor, ...]:
-    """Return the `_Maps`, and then the `_Means`."""
-    normalised = Normalised(y, hints)
-    residual, broad = normalised.predict()
-    outliers = _outliers(y, residual, broad)
-    fine = independent_noise(y - outliers, normalised.grey if hints.copies else None)
-    correlation = (broad.odds + fine.odds).sigmoid()
-    if hints.correlated is not None:
-        correlation = torch.full_like(correlation, hints.correlated)
-
-    broad_variance = broad.level + broad.tail * residual.square()
-    variance = fine.variance.lerp(broad_variance, per_item(correlation, y))
-    variance = variance.masked_fill(outliers != 0, 0)
-    shift, clipped = clipping(y, variance, normalised.limits)
-    bias = outliers + shift
-
-    # By Bayes, the expected square of the noise is that of the residual plus the pilot's error.
-    broad_energy = over_channels((residual - bias).square()) + broad.error
-    broad_se = broad.log_error_se * mean(broad.error)
-    # The two errors are partly the same, so the surer network gets more than its inverse variance.
-    both = fine.energy_se.hypot(broad_se).clamp(min=tiny(y))
-    weight = correlation + (1 - correlation) * (fine.energy_se / both) ** 4
-    energy = fine.energy.lerp(broad_energy, per_item(weight, y))
-
-    total, tails = mean(energy), (1 - correlation) * fine.tails
-    means = _Means(
-        clipped_share(clipped),
-        mean(shift.square()),
-        mean(outliers.square()),
-        fine.energy_se.lerp(broad_se, weight),
-        total,
-        *(per_item(total, x) * x for x in (tails, correlation, weight, broad.spectrum)),
-    )
-    return *_Maps(y - residual, bias, variance, energy, broad.error), *means
-
-
-def _of_pictures(pictures: Tensor, hints: Hints, tile_side: int) -> tuple[_Maps, _Means]:
-    def of_window(window: Tensor) -> tuple[_Maps, _Means]:
-        found = by_chunks(partial(_of_one_tile, hints), window)
-        return _Maps(*found[: len(_Maps._fields)]), _Means(*found[len(_Maps._fields) :])
-
-    if len(cover := network_tiles(pictures, tile_side)) == 1:
-        return of_window(pictures)
-    count, channels, height, width = pictures.shape
-    maps = _Maps(*(pictures.new_empty(count, c, height, width) for c in (*[channels] * 3, 1, 1)))
-    shapes = [()] * (len(_Means._fields) - 1) + [(channels, len(KNOTS), len(KNOTS))]
-    means = _Means(*(pictures.new_zeros(count, *shape) for shape in shapes))
-    for tile in cover:
-        own_maps, own_means = of_window(tile.window(pictures))
-        for whole, part in zip(maps, own_maps, strict=True):
-            tile.core(whole).copy_(tile.trimmed(part))
-        for whole, part in zip(means, own_means, strict=True):
-            whole.add_(part, alpha=tile.area / (height * width))
-    return maps, means
+        # An ideal pilot keeps as much of the noise as its own error.
+        kept = F.avg_pool2d(error.detach(), SIDE) * on_kept * (kept - 1.5).exp()
+        error = error * on_error
+        return Prediction(
+            residual=residual,
+            far=square > _FAR**2 * (level + error),
+            error=error,
+            kept=F.interpolate(kept, scale_factor=SIDE),
+            variance=variance,
+            level=level,
+            spectrum=seen + (2 * unseen - 1).clamp(-12, 8).exp().view_as(seen),
+            odds=odds,
+            log_se=systematic.hypot(sampling / math.sqrt(residual.shape[2:].numel())),
+        ), hidden
 
 
-def _one_channel(x: Tensor, y: Tensor) -> Tensor:
-    """Turn a map of `as_pictures(y)` into one of `y`."""
-    return over_channels(x.reshape(len(y), -1, *y.shape[2:]))
+class NoiseNet(nn.Module):
+    """Takes pictures (B, 3, H, W) whose sides are multiples of `SIDE`."""
 
+    def __init__(self) -> None:
+        super().__init__()
+        self.pilot, self.head, self.blocks = PilotNet(), NoiseHead(), BlockNet(WIDTH)
 
-def _by_item(x: Tensor, y: Tensor) -> Tensor:
-    """Average figures of `as_pictures(y)` over each item's pictures."""
-    return x if len(x) == len(y) else mean(x.reshape(len(y), -1))
+    def refined(self, y: Tensor, found: Prediction, hidden: Tensor, context: Context) -> Prediction:
+        """Improve the head's noise energy by the spectra of the picture without its outliers."""
+        outliers = found.residual * found.far
+        maps = [(found.residual - outliers).square(), found.level.detach(), found.kept]
+        removed, level, kept = (F.avg_pool2d(x, SIDE).mean(1, keepdim=True) for x in maps)
+        guesses = torch.cat([level, removed + kept.detach()], 1)
+        by_blocks = self.blocks(opponent(y - outliers), guesses, hidden, context.grey)
 
+        on_odds, on_errors = by_blocks.whole.split([1, 2], 1)
+        odds = found.odds.add(F.pad(on_odds, (0, 2)), alpha=3)
+        independent = odds.detach().narrow(1, 0, 1).neg().sigmoid().view(-1, 1, 1, 1)
+        kept = kept.lerp(by_blocks.energy - removed, independent)
+        return found._replace(
+            kept=F.interpolate(kept, scale_factor=SIDE),
+            odds=odds,
+            log_se=found.log_se * on_errors.exp(),
+        )
 
-def blind_noise(y: Tensor, correlated: bool | None, *, copies: bool = True) -> ImageNoise:
-    """Estimate the noise of each image or volume; the options are those of `Hints`."""
-    pictures, hints = as_pictures(y), Hints(correlated, copies)
-    work = partial(_of_pictures, pictures, hints)
-    estimated, tile_side = first_that_fits(work, TILE_SIDES)
-    maps, by_picture = estimated
-    # Both have the same mean in expectation, and the energy is known much better.
-    scale = mean(maps.energy) / mean(maps.variance).clamp(min=tiny(y))
-    maps.variance.mul_(per_item(scale, maps.variance))
-    spectrum = by_picture.spectrum / by_picture.energy.view(-1, 1, 1, 1).clamp(min=tiny(y))
-    energy, pilot_error = _one_channel(maps.energy, y), _one_channel(maps.pilot_error, y)
-
-    means = _Means(*(_by_item(x, y) for x in by_picture))
-    weighed = torch.stack([means.tails, means.correlation, means.pilot_weight])
-    tails, correlation, pilot_weight = (weighed / means.energy.clamp(min=tiny(y))).unbind()
-    mean_square = mean(energy) + means.clipping_energy + means.outlier_energy
-    divisor = mean_square.clamp(min=tiny(y))
-    energy_se = between(constants.ENERGY_SE_FACTOR, correlation) * means.energy_se
-    variance_se = between(constants.VARIANCE_SE, correlation)
-    found = artefacts(pictures, maps.pilot, maps.variance)
-    findings = {finding: holds.view(len(y), -1).any(1) for finding, holds in found.items()}
-    return ImageNoise(
-        variance=maps.variance.reshape(y.shape),
-        energy=energy,
-        mean_square=mean_square,
-        energy_se=energy_se.hypot(constants.CLIPPING_BIAS_SE * means.clipping_energy),
-        variance_se=variance_se * (1 + constants.HEAVY_TAIL_FACTOR * tails),
-        findings=findings | {Finding.CLIPPED: means.clipped > constants.HEAVILY_CLIPPED},
-        bias=maps.bias.reshape(y.shape),
-        pilot=maps.pilot.reshape(y.shape),
-        pilot_error=pilot_error,
-        pilot_weight=pilot_weight,
-        error_share=mean(pilot_error) / divisor,
-        spectrum=spectrum.reshape(len(y), -1, len(KNOTS), len(KNOTS)),
-        correlation=correlation,
-        tails=tails,
-        outlying=means.outlier_energy / divisor,
-        clipped=means.clipped,
-        hints=hints,
-        tile_side=tile_side,
-    )
-
-
-def pilot_only_noise(y: Tensor, correlated: bool | None, *, level_given: bool) -> ImageNoise:
-    """Estimate the noise for a training step: with a third of the operations, and no branch.
-
-    What this leaves out makes the noise energy more exact, which is only a constant in a loss.
-    Its standard error and the shares of tails and clipping serve only against a `level_given`.
-    """
-    pictures = as_pictures(y)
-    normalised = Normalised(pictures, Hints(correlated))
-    residual, found = normalised.predict()
-    square = residual.square()
-    in_tails, far = found.tail * square, square > _FAR**2 * (found.level + found.error)
-    variance = (found.level + in_tails).masked_fill_(far, 0)
-    shift, clipped = clipping(pictures, variance, normalised.limits)
-    bias = shift.addcmul_(residual, far)  # an outlier is taken as known
-    energy = over_channels((residual - bias).square()) + found.error
-    total, level = mean(energy), mean(variance).clamp(min=tiny(y))
-    correlation = found.odds.sigmoid() if correlated is None else torch.full_like(total, correlated)
-    zero, one = (x.expand(len(y)) for x in table((0.0, 1.0), y).unbind())
-    noise = ImageNoise(
-        variance=(variance * per_item(total / level, variance)).reshape(y.shape),
-        energy=_one_channel(energy, y),
-        mean_square=_by_item(total, y),
-        energy_se=zero,
-        variance_se=zero,
-        bias=bias.reshape(y.shape),
-        pilot=y - residual.reshape(y.shape),
-        pilot_error=_one_channel(found.error, y),
-        pilot_weight=one,
-        error_share=zero,
-        spectrum=found.spectrum.reshape(len(y), -1, *found.spectrum.shape[2:]),
-        correlation=_by_item(correlation, y),
-        tails=zero,
-        outlying=zero,
-        clipped=zero,
-    )
-    if not level_given:
-        return noise
-    return replace(
-        noise,
-        energy_se=_by_item(found.log_error_se * mean(found.error), y),
-        tails=_by_item(mean(in_tails) / level, y),
-        clipped=_by_item(clipped_share(clipped), y),
-    )
+    def forward(self, y: Tensor, context: Context, *, refine: bool = True) -> Prediction:
+        """Denoise, and describe the noise."""
+        found: Prediction
+        found, hidden = self.head(self.pilot(y, context), context)
+        return self.refined(y, found, hidden, context) if refine else found

@@ -10,7 +10,8 @@ from wildtorch.io.axes import ImageError
 from wildtorch.io.files import Opened
 from wildtorch.io.picture import PageInfo
 from wildtorch.io.units import by_distinct_values
-from wildtorch.preprocess.anomalies import DISTINCT_TAIL, Anomalies, detect_anomalies, union
+from wildtorch.noise.around import anomalies_of
+from wildtorch.preprocess.anomalies import DISTINCT_TAIL, Anomalies, union
 from wildtorch.preprocess.channels import Layout, Part, Policy, split
 from wildtorch.results import Row
 from wildtorch.tensors import LEAST_SIDE
@@ -55,7 +56,7 @@ class Detection:
             layout = Layout.CHANNELS if values.shape[2] > 1 else Layout.JOINT
             return cls(blank=True, layout=layout, empty=True)
         y = by_distinct_values(values, known, DISTINCT_TAIL).to_tensor(values)
-        found = detect_anomalies(y, None if known is None else torch.from_numpy(~known)[None, None])
+        found = anomalies_of(y, None if known is None else torch.from_numpy(~known)[None, None])
         layout = next(iter(found.layouts), Layout.JOINT)
         ignored = union(found.masked, found.flat, found.extreme)
         if ignored is None:

@@ -4,7 +4,7 @@ The source of the noise estimate decides between SURE and paired frames. The wil
 either, when a user asks for it.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -15,10 +15,11 @@ from wildtorch.blackbox.box import BlackBox
 from wildtorch.blackbox.call import Model
 from wildtorch.blackbox.physics import physics_of
 from wildtorch.checks import check_like, check_sigma
+from wildtorch.noise.around import Extract, noise_around
+from wildtorch.noise.blind import ImageNoise, blind_noise
 from wildtorch.noise.description import Noise
 from wildtorch.noise.frames import MeanNoise, TwinNoise, frame_noise
-from wildtorch.noise.network import ImageNoise, blind_noise
-from wildtorch.noise.sources import Extract, estimate_noise, noise_around
+from wildtorch.noise.sources import estimate_noise
 from wildtorch.preprocess.anomalies import union
 from wildtorch.risk.estimator import Estimate, Estimator, Pointwise
 from wildtorch.risk.paired import AveragedFrames, PairedFrames
@@ -27,7 +28,6 @@ from wildtorch.risk.problem import Options, Problem, Repeats, prepare
 from wildtorch.risk.sampling import OnTiles, is_worth_sampling
 from wildtorch.risk.sure import Sure, SureWithPilot
 from wildtorch.risk.wild_bound import Rho, WildBound, WithWildBound
-from wildtorch.transfer import take
 from wildtorch.wild.signs import draw_key
 
 _ESTIMATORS: dict[type[Noise], Callable[[Probe, Any], Pointwise]] = {
@@ -57,24 +57,17 @@ def _from_one_frame(problem: Problem, probe: Probe) -> Pointwise:
     sigma = None if options.sigma is None else check_sigma(options.sigma, data)
     pilot = None if options.pilot is None else check_like(options.pilot, data, "pilot")
 
-    def of_extract(extract: Extract, items: Sequence[int]) -> Pointwise:
-        part = extract(data)
-        noise = estimate_noise(
-            part,
+    def of_extract(extract: Extract) -> Noise:
+        return estimate_noise(
+            extract(data),
             sigma=None if sigma is None else extract(sigma),
             pilot=None if pilot is None else extract(pilot),
             correlated=options.correlated,
             physics=problem.operator,
-            networks=partial(blind_noise, copies=anomalies.copies),
+            network=partial(blind_noise, copies=anomalies.copies),
         )
-        keys = probe.keys if len(probe.keys) == 1 else take(probe.keys, items)
-        estimator = estimator_of(replace(probe, y=part, items=items, keys=keys, hidden=None), noise)
-        return estimator.with_control_variate()
 
-    if anomalies.ignored is None and not anomalies.layouts:
-        return of_extract(lambda x: x, probe.items)
-    noise = noise_around(anomalies, problem.y, lambda *extract: of_extract(*extract).noise)
-    return estimator_of(probe, noise)
+    return estimator_of(probe, noise_around(anomalies, problem.y, of_extract))
 
 
 def pointwise_estimator(problem: Problem, *, keys: Tensor | None = None) -> Pointwise:

@@ -72,8 +72,8 @@ def estimate(
 ) -> Risk:
     """Estimate and bound the error of ``model(y)``, with no clean reference.
 
-    The estimator is Monte-Carlo SURE. For images its variance map is learned, and a learned pilot
-    serves as a control variate. With a `twin`, the paired frames take SURE's place.
+    The estimator is Monte-Carlo SURE. For images its variance map and the noise's energy come from
+    a network, which also gives a pilot. With a `twin`, the paired frames take SURE's place.
 
     Parameters
     ----------

@@ -193,10 +193,6 @@ class Pointwise(ABC):
         variance = over_channels(self.noise.variance)
         return variance / per_item(mean(variance).clamp(min=tiny(variance)), variance)
 
-    def with_control_variate(self) -> Self:
-        """Refine the noise energy by a probe of the pilot, where there is one."""
-        return self
-
     def of_the_pilot(self) -> Measurement:
         """Measure the pilot network, as if it were the model."""
         with black_box(pilot_of, self.probe.y) as box:

@@ -1,10 +1,8 @@
 """The estimated MSE as a training loss.
 
-Nothing here may make the host wait, so anomalies are not detected. The pilot is not probed either,
-which would only add a constant.
+Nothing here may make the host wait, so anomalies are not detected.
 """
 
-from functools import partial
 from typing import Any
 
 import torch
@@ -20,9 +18,9 @@ from wildtorch.checks import (
     check_without_waiting,
     require_without_waiting,
 )
+from wildtorch.noise.blind import noise_in_training
 from wildtorch.noise.description import Noise
 from wildtorch.noise.frames import frame_noise
-from wildtorch.noise.network import pilot_only_noise
 from wildtorch.noise.sources import estimate_noise
 from wildtorch.precision import full_precision
 from wildtorch.preprocess.alignment import COPY, OTHER_SCENE, align_without_sync
@@ -61,13 +59,12 @@ def loss_of(
         with torch.no_grad():
             if twin is None:
                 key = draw_key(generator, data.device, there=True)
-                level_given = sigma is not None or physics is not None
                 noise = estimate_noise(
                     data,
                     sigma=level,
                     correlated=correlated,
                     physics=physics,
-                    networks=partial(pilot_only_noise, level_given=level_given),
+                    network=noise_in_training,
                 )
             else:
                 key, noise = data.new_empty(0), _noise_by_twin(data, twin, physics)  # no signs

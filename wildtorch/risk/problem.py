@@ -20,8 +20,9 @@ from wildtorch.checks import (
     split_masked,
 )
 from wildtorch.findings import Notices
+from wildtorch.noise.around import anomalies_of
 from wildtorch.preprocess.alignment import Aligned, align
-from wildtorch.preprocess.anomalies import Anomalies, detect_anomalies, extreme_pixels
+from wildtorch.preprocess.anomalies import Anomalies, extreme_pixels
 from wildtorch.preprocess.averaging import Differences, average
 from wildtorch.preprocess.fill import Fill
 from wildtorch.results import Drift
@@ -148,7 +149,7 @@ def _anomalies(data: Tensor, masked: Tensor | None, options: Options, operator: 
     elif options.anomalies is not None:
         found = replace(options.anomalies, masked=masked)
     else:
-        found = detect_anomalies(data, masked)
+        found = anomalies_of(data, masked)
     if not found.finite:
         check_data(data)
     return found

@@ -5,7 +5,6 @@ Ramani, Blu and Unser (2008) finds from one more call. `Sure` is that, for any v
 `SureWithPilot` serves images, whose variance map is learned, and adds a learned pilot.
 """
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -19,24 +18,21 @@ from wildtorch.blackbox.box import BlackBox
 from wildtorch.blackbox.call import Setting
 from wildtorch.blackbox.training import ModelInTraining
 from wildtorch.findings import Finding, Findings
-from wildtorch.memory import chunk_size_for
+from wildtorch.noise.blind import ImageNoise
 from wildtorch.noise.description import Noise
-from wildtorch.noise.network import ImageNoise
-from wildtorch.noise.pilot import network_tiles, pilot_residual, residual_nearby
+from wildtorch.noise.pilot import pilot_residual
 from wildtorch.noise.spectrum import coloured, softened
 from wildtorch.risk.estimator import Assessment, Estimator, Pointwise, error_profile
 from wildtorch.risk.probe import Measurement
 from wildtorch.risk.uncertainty import StandardErrors, monte_carlo_se
 from wildtorch.tensors import between, is_image, mean, per_item, squared_gap, tiny
-from wildtorch.tiling import Tile, systematic_sample
-from wildtorch.transfer import any_true, numbers, picker, take
+from wildtorch.transfer import any_true, picker, take
 from wildtorch.wild.refit import SignSource
 from wildtorch.wild.signs import cell_signs, make_signs, subkeys
 
 _KEPT_ENTRIES = 2**24  # of the signs, which are made anew for each call if there are more
 _LEAST_LEFT = 0.25  # of the noise: a model that leaves less has too little residual to judge by
 _CLEARLY_LESS = 0.85
-_PILOT_TILES = 3  # of a large image are probed through the pilot
 
 
 @dataclass(frozen=True)
@@ -187,10 +183,10 @@ class Sure(Pointwise):
 class SureWithPilot(Sure):
     """SURE with a pilot ``m`` of known error ``V``, in two roles.
 
-    As a control variate: the pilot is probed with the same signs and its SURE is subtracted, so
-    that the noise energy cancels. And for the plug-in risk ``|f - m|^2 + V``, which needs no
-    covariance of the noise but cannot see a model that beats the pilot. The estimate leans on
-    that as far as the noise is correlated.
+    Its residual gives most of the noise energy that this very picture drew. And it gives the
+    plug-in risk ``|f - m|^2 + V``, which needs no covariance of the noise but cannot see a model
+    that beats the pilot. The estimate leans on that as far as the noise is correlated, and wholly
+    if it is far from any Gaussian.
     """
 
     noise: ImageNoise
@@ -220,7 +216,8 @@ class SureWithPilot(Sure):
         if searching:
             odds = constants.SEARCH_ODDS * self.noise.error_share
             withheld = (1 + odds).reciprocal_().clamp_(max=1 - constants.SURE_WEIGHT)
-        return 1 - self.noise.pilot_weight * self.noise.correlation * withheld
+        withheld = (self.noise.correlation * withheld).maximum(self.noise.irregularity)
+        return 1 - self.noise.pilot_weight * withheld
 
     def risk_map(self, measurement: Measurement, *, searching: bool = False) -> Tensor:
         """Weigh SURE's map against that of the plug-in risk."""
@@ -251,12 +248,10 @@ class SureWithPilot(Sure):
         noise, own = self.noise, self.standard_errors(measurement, mse)
         # Under correlation, many entries share one draw at the scales that models keep.
         sharing = self._spectrum().mean((2, 3)).amax(1).clamp(min=1).sqrt()
-        # An error of the variance map cancels for the part of the optimism that the pilot has too.
-        cancelled = 2 * noise.variance_se * noise.pilot_weight * mean(noise.pilot_error)
         return StandardErrors(
             weight * sharing * own.monte_carlo,
-            own.energy.maximum(noise.pilot_weight * noise.energy_se),
-            weight * (own.variance - cancelled),
+            noise.error_se.lerp(own.energy, weight),
+            weight * own.variance,
             constants.DISAGREEMENT_SE * noise.correlation * gap,
             weight * own.sampling,
         )
@@ -327,12 +322,10 @@ class SureWithPilot(Sure):
         return self.probe.y - self.noise.pilot
 
     def of_the_pilot(self) -> Measurement:
-        """Return what the control variate has measured. Its slopes are at most about 1."""
+        """Give the pilot the optimism for which SURE is its error ``V``, with no probe."""
         noise, zero = self.noise, torch.zeros_like(self.noise.mean_square)
-        optimism = noise.pilot_error
-        if noise.optimism_ratio is not None:
-            optimism = optimism * per_item(noise.optimism_ratio, optimism)
-        return Measurement(noise.pilot, optimism, optimism, zero, zero)
+        optimism = self.expected_optimism(noise.pilot)
+        return Measurement(noise.pilot, optimism, noise.pilot_error, zero, zero)
 
     def pilots_flattery(self) -> Tensor:
         """Allow for the plug-in risk, which takes the pilot for the best of all denoisers.
@@ -342,62 +335,3 @@ class SureWithPilot(Sure):
         """
         plug_in_weight = 1 - self._sure_weight(searching=True)
         return 2 * constants.PILOTS_OWN_SHARE * plug_in_weight * mean(self.noise.pilot_error)
-
-    def _pilots_optimism(self) -> Tensor:
-        """Map the pilot's optimism on images of one tile."""
-        probe, y = self.probe, self.probe.y
-
-        def pilot(perturbed: Tensor) -> Tensor:
-            own, near = y.expand_as(perturbed).flatten(0, 1), perturbed.flatten(0, 1)
-            return perturbed.sub_(residual_nearby(own, near, self.noise.hints).view_as(perturbed))
-
-        largest = y.flatten(1).abs().amax(1).clamp_(min=tiny(y) ** 0.25)
-        together = max(probe.draws if y[0].numel() < 2**13 else 1, chunk_size_for(y) // len(y))
-        spacing, directions = 8 * torch.finfo(y.dtype).eps * largest, self._directions(together)
-        return probe.run(pilot, self.noise.pilot, self.noise.variance, directions, spacing).optimism
-
-    def _ratio_on_tiles(self, cover: list[Tile]) -> tuple[Tensor, Tensor]:
-        """Return the pilot's optimism over ``V`` from a few tiles, and its standard error."""
-        sampled, found = _few_tiles(cover), []
-        for tile in sampled:
-            probe = replace(self.probe, y=tile.window(self.probe.y))
-            part = replace(self, probe=probe, noise=self.noise.mapped(tile.window, lambda x: x))
-            maps = (
-                tile.trimmed(part._pilots_optimism()),
-                tile.core(self.noise.pilot_error),
-            )
-            found.append(torch.stack([mean(x) for x in maps]))
-        optimisms, errors = torch.stack(found, 2).unbind()
-        typical = errors.mean(1).clamp(min=tiny(errors))
-        ratio = optimisms.mean(1) / typical
-        scatter = (optimisms - ratio.unsqueeze(1) * errors).std(1) / typical
-        return ratio, scatter * math.sqrt(1 / len(sampled) - 1 / len(cover))
-
-    def with_control_variate(self) -> Self:
-        """Set the noise energy to that for which the pilot's SURE is its known error ``V``.
-
-        That is ``|y - m|^2 + 2 optimism(m) - V``. The network's ``|y - m|^2 + V`` takes the pilot's
-        optimism to be ``V``, so errors of the variance map would not cancel.
-        """
-        noise = self.noise
-        error, energy_se = mean(noise.pilot_error), noise.energy_se
-        if len(cover := network_tiles(self.probe.y, noise.tile_side)) == 1:
-            ratio = mean(self._pilots_optimism()) / error.clamp(min=tiny(error))
-        else:
-            ratio, ratio_se = self._ratio_on_tiles(cover)
-            energy_se = energy_se.hypot(2 * noise.pilot_weight * ratio_se * error)
-        gap = per_item(2 * noise.pilot_weight * (ratio - 1), noise.energy)
-        energy = noise.energy.addcmul(gap, noise.pilot_error)
-        noise = replace(noise, energy=energy, energy_se=energy_se, optimism_ratio=ratio)
-        refined = replace(self, noise=noise)
-        refined._signs.extend(self._signs)
-        return refined
-
-
-def _few_tiles(cover: list[Tile]) -> list[Tile]:
-    """Sample a cover. In a large one each row starts further along, or one column could get all."""
-    count, columns = min(_PILOT_TILES, len(cover)), len({tile.across for tile in cover})
-    importance = torch.ones(len(cover), dtype=torch.float32, device="cpu")
-    places = (divmod(int(i), columns) for i in numbers(systematic_sample(importance, count, 0.1)))
-    turn = len(cover) > 2 * count
-    return [cover[row * columns + (column + turn * row) % columns] for row, column in places]

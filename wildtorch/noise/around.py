@@ -1,0 +1,131 @@
+"""Estimate the noise around a picture's anomalies, and let it acquit extreme pixels."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from wildtorch.noise.blind import ImageNoise, blind_noise
+from wildtorch.noise.description import Noise, concatenated
+from wildtorch.preprocess.anomalies import Anomalies, detect_anomalies, union
+from wildtorch.preprocess.channels import Layout, Part, split
+from wildtorch.tensors import mean, median, off_median, per_item, thinned, tiny
+from wildtorch.transfer import any_true, take
+
+_WORTH_DENOISING = 0.1  # of the pilot's error: the noise that bright objects would keep
+_GRADUAL = 1 / 4  # of a pixel's height above the ground
+_PILED = 4  # pixels of one value
+_LESSER, _GREATEST = 1 / 4, 10  # times the median height of the spikes
+_PLAIN_SPIKE = 6  # standard deviations
+_MANY = 10
+
+Extract = Callable[[Tensor], Tensor]  # takes the same pixels from anything like the data
+Source = Callable[[Extract], Noise]  # estimates the noise of an extract
+
+
+def _assembled(noises: list[Noise], parts: list[Part], like: Tensor, layout: Layout) -> Noise:
+    """Put the noise of one picture together; its parts have a say by their noise energy."""
+    energies = torch.cat([noise.mean_square for noise in noises])
+    shares = energies / energies.sum().clamp(min=tiny(like))
+    changed: dict[str, Any] = {}
+    for name in noises[0].tensors():
+        values = [getattr(noise, name) for noise in noises]
+        if name in noises[0].MAPS:
+            whole = torch.empty_like(like)
+            for part, value in zip(parts, values, strict=True):
+                whole[part.index] = value
+            changed[name] = whole.mean(1, True) if name in ("energy", "pilot_error") else whole
+        elif name in ("mean_square", "energy_se", "error_se"):
+            changed[name] = sum(values) / len(values)
+        else:
+            changed[name] = sum(s * value for s, value in zip(shares, values, strict=True))
+    if (spectrum := changed.get("spectrum")) is not None:
+        # The planes of a mosaic are interleaved, so their spectra are not the picture's.
+        spectrum = torch.ones_like(spectrum) if layout is Layout.MOSAIC else spectrum
+        changed["spectrum"] = spectrum.expand(-1, like.shape[1], -1, -1)
+    findings = {key: found.any(0, True) for key, found in concatenated(noises).findings.items()}
+    return replace(noises[0], findings=findings, **changed)
+
+
+def _by_parts(y: Tensor, item: int, layout: Layout, filled: Extract, source: Source) -> Noise:
+    def extract(part: Part) -> Extract:
+        return lambda x: take(filled(x), [item])[part.index].contiguous()
+
+    parts = split(range(y.shape[1]), layout)
+    noises = [source(extract(part)) for part in parts]
+    return noises[0] if len(parts) == 1 else _assembled(noises, parts, take(y, [item]), layout)
+
+
+def noise_around(anomalies: Anomalies, y: Tensor, source: Source) -> Noise:
+    """Estimate the noise of a batch around its anomalies. `y` is the batch as the model gets it.
+
+    Pixels that are ignored are filled for the estimate, and then given no noise. A mosaic or
+    unequal channels are estimated part by part.
+    """
+    filled: Extract = anomalies.ignored or (lambda x: x)
+    if anomalies.layouts:
+        layouts = enumerate(anomalies.layouts)
+        noise = concatenated([_by_parts(y, item, own, filled, source) for item, own in layouts])
+    else:
+        noise = source(filled)
+    if anomalies.ignored is not None:
+        noise = noise.without_noise_at(anomalies.ignored.where, y)
+    left_out = union(anomalies.masked, anomalies.extreme)
+    findings = {**noise.findings, **anomalies.findings(y.device)}
+    return replace(noise, findings=findings, counted=None if left_out is None else ~left_out)
+
+
+def _piled(y: Tensor, marks: Tensor) -> Tensor:
+    """Mark the extreme pixels that share the least or the greatest value: fills and drawn text."""
+    found = torch.zeros_like(marks)
+    for end in (y.amin((1, 2, 3), keepdim=True), y.amax((1, 2, 3), keepdim=True)):
+        at_end = marks & (y == end).any(1, keepdim=True)
+        found |= at_end & (at_end.sum((1, 2, 3), keepdim=True) >= _PILED)
+    return found
+
+
+def _accounted_for(y: Tensor, marks: Tensor, noise: ImageNoise) -> Tensor:
+    """Mark the extreme pixels that are noisy parts of the scene, or are themselves noise.
+
+    A bright object falls off gradually, as no drawn stroke does, and the pilot keeps it. It counts
+    if leaving it alone would leave noise that matters. A spike stands above its neighbours, and the
+    pilot removes it. It is noise if more and lesser spikes lead up to it, as in a heavy tail.
+    """
+    residual = y - noise.pilot
+    height, jump, removed = (
+        x.abs().amax(1, keepdim=True)
+        for x in (y - per_item(median(thinned(y).flatten(1), 1), y), off_median(y), residual)
+    )
+    lowest_neighbour = -F.max_pool2d(-height, 3, 1, 1)
+    objects = marks & (lowest_neighbour > _GRADUAL * height) & (2 * removed < height)
+    left = mean(residual.square().masked_fill_(~objects, 0))
+    matters = left > _WORTH_DENOISING * mean(noise.pilot_error)
+
+    spikes = marks & ~objects & (2 * removed > jump)
+    typical = per_item(median(removed.masked_fill(~spikes, torch.nan).flatten(1), 1), y)
+    deviation = per_item(median(thinned(noise.variance).flatten(1), 1), y).sqrt()
+    lesser = ~marks & (removed > (_LESSER * typical).maximum(_PLAIN_SPIKE * deviation))
+    is_tail = lesser.flatten(1).sum(1) > spikes.flatten(1).sum(1).clamp(min=_MANY)
+    in_tail = marks & per_item(is_tail, y) & (jump < _GREATEST * typical)
+    beside_objects = F.max_pool2d(objects.to(y.dtype), 5, 1, 2) > 0
+    return in_tail | (marks & beside_objects & per_item(matters, y))
+
+
+def anomalies_of(y: Tensor, masked: Tensor | None = None) -> Anomalies:
+    """Detect the anomalies of images, less the extreme pixels that the noise network accounts for.
+
+    Only a batch with extreme pixels pays for that run of the network, and for one more host sync.
+    """
+    found = detect_anomalies(y, masked)
+    if found.extreme is None or not found.finite:
+        return found
+    piled = replace(found, extreme=_piled(y, found.extreme))
+    assert piled.ignored is not None
+    noise = noise_around(piled, y, lambda extract: blind_noise(extract(y), None))
+    assert isinstance(noise, ImageNoise)
+    marks = found.extreme & ~piled.ignored.where
+    extreme = found.extreme & ~_accounted_for(y, marks, noise)
+    return replace(found, extreme=extreme if any_true(extreme) else None)

@@ -1,0 +1,56 @@
+"""Let a user have the noise estimate compiled, since its cost on a GPU is that of its launches."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar, cast
+
+import torch
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_options: ContextVar[dict[str, Any] | None] = ContextVar("options", default=None)
+
+
+@contextmanager
+def compiled_noise(**options: Any) -> Iterator[None]:
+    """Within this block, estimate the noise of each shape of batch as one compiled region.
+
+    On a GPU the region is replayed as one CUDA graph. The first batch of each shape waits for the
+    compiler, so this is for many batches of one shape, such as those of a training loop. Images
+    of over 768 pixels a side go in tiles as usual, since launches are little of their cost.
+
+    Parameters
+    ----------
+    **options
+        For `torch.compile`. With none, ``mode="reduce-overhead"``.
+
+    Returns
+    -------
+    ContextManager
+        It affects the calls of this thread alone, and compiles none of your models.
+
+    References
+    ----------
+    ``docs/speed.md`` counts the kernels that it saves.
+
+    Examples
+    --------
+    >>> import torch
+    >>> import wildtorch as wt
+    >>> y = 0.1 * torch.randn(1, 1, 64, 64, generator=torch.Generator().manual_seed(0))
+    >>> with wt.compiled_noise(backend="eager"):  # this backend only traces, which is quick
+    ...     round(wt.noise_map(y).mean().item(), 2)
+    0.1
+    """
+    token = _options.set({"dynamic": False} | (options or {"mode": "reduce-overhead"}))
+    try:
+        yield
+    finally:
+        _options.reset(token)
+
+
+def compiled(function: Function) -> Function | None:
+    """Compile a function inside `compiled_noise`. Its next call may overwrite its outputs."""
+    options = None if torch.compiler.is_compiling() else _options.get()
+    return None if options is None else cast(Function, torch.compile(function, **options))
