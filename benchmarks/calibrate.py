@@ -39,14 +39,13 @@ _TEXTURES = ("grass", "page")  # besides those of the tuning scoreboard
 _NEUTRAL: Record = {
     "SURE_WEIGHT": 1,
     "SE_FACTOR": (1, 1),
-    "UNFAMILIAR_SE": 0,
     "VARIANCE_SE": (1, 1),
     "DISAGREEMENT_SE": 1,
 }
 _BY_CASE = ("correlation", "irregularity", "error_share")
-# By the 95% margin. Other pictures will be less like these; under correlated noise,
-# `UNFAMILIAR_SE` allows for that.
-_COVERED = (0.975, 0.95)
+# By the 95% margin. Other pictures will be less like these, which `_UNFAMILIAR` allows for under
+# correlated noise. That is the least factor there, from ``weights/training/unfamiliar.py``.
+_COVERED, _UNFAMILIAR = (0.975, 0.95), 2
 _LEAST_WEIGHT = 0.2  # with less, a model that beats the pilot would go unseen
 _DISAGREEMENTS = (1, 1.5, 2)  # not less, since models unlike these may part the two risks further
 _OWN = [n / 10 for n in range(3, 41)]  # factors on the network's own standard errors
@@ -83,7 +82,7 @@ def observe(case: Case, data: Path | None) -> Record:
         plug_in = mean(estimator.plug_in_risk(measured.fit))
         errors = estimator.weighed_standard_errors(measured, plug_in, sure - plug_in, torch.ones(1))
         found = {"sure": sure, "plug_in": plug_in, **errors._asdict()}
-        found |= {"error": mean(estimator.noise.pilot_error), "error_se": estimator.noise.error_se}
+        found["pilot_error"] = estimator.noise.error_se
         return {"true": pair.error(measured.fit)} | {k: v.item() for k, v in found.items()}
 
     best = minimise(lambda gamma: pair.error(model(y, gamma)), 1.3 * pair.error(y) ** 0.5, 6)
@@ -150,10 +149,9 @@ def _standard_errors(
     table: Record, sure_weight: float, energy: Any, variance: Any, disagreement: float
 ) -> np.ndarray:
     weight = _estimates(table, sure_weight)[1]
-    of_the_pilot = np.hypot(energy * table["error_se"], constants.UNFAMILIAR_SE * table["error"])
     parts = (
         weight * table["monte_carlo"],
-        weight * energy * table["energy"] + (1 - weight) * of_the_pilot,
+        energy * (weight * table["energy"] + (1 - weight) * table["pilot_error"]),
         weight * variance * table["variance"],
         weight * disagreement * table["disagreement"],
     )
@@ -188,10 +186,9 @@ def _warning_limit(table: Record, warned: float, sure_weight: float, *factors: f
 def fitted(records: list[Record]) -> Record:
     plain, coloured = ([r for r in records if (r["correlation"] > 0.5) == c] for c in (False, True))
     sure_weight = _fit_weight(coloured)
-    # Real noise is never more familiar than that on which the network learned its standard errors.
-    whole = [factor for factor in _OWN if factor >= 1]
+    wide = [factor for factor in _OWN if factor >= _UNFAMILIAR]
     high = _fit_standard_errors(
-        _table(coloured), sure_weight, _COVERED[1], whole, _VARIANCES, _DISAGREEMENTS
+        _table(coloured), sure_weight, _COVERED[1], wide, _VARIANCES, _DISAGREEMENTS
     )
     low = _fit_standard_errors(_table(plain), sure_weight, _COVERED[0], _OWN, _VARIANCES, high[2:])
     limits = (

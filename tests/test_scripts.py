@@ -110,8 +110,8 @@ def test_each_family_is_judged_both_seen_and_left_out(script, tmp_path, capsys):
         "weights/training/unfamiliar.py", tmp_path, "--steps", 2, "--examples", 1, "--out", tmp_path
     )
     table = capsys.readouterr().out
-    assert "| left out | 0 | 10 |" in table
-    assert "| seen | 0 | 10 |" in table
+    assert "| left out | 1 | 10 |" in table
+    assert "| seen | 1 | 10 |" in table
 
 
 @pytest.mark.usefixtures("training_data")

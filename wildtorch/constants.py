@@ -10,16 +10,12 @@ Thresholds that only recognise something, such as a mosaic or an outlier, stand 
 
 SURE_WEIGHT = 0.2  # against the plug-in risk, under correlated noise
 SEARCH_ODDS = 4  # SURE's odds in a search, times the pilot's error over the noise energy
-SE_FACTOR = (0.9, 1.0)  # on the standard errors that the noise network predicts for itself
+SE_FACTOR = (0.8, 2.0)  # on the standard errors that the noise network predicts for itself
 VARIANCE_SE = (0.05, 0.1)  # the relative standard error of the variance map
 DISAGREEMENT_SE = 1  # for each unit by which the estimate is off the plug-in risk
-ROUGH_SE = (0.34, 0.59)  # of the MSE: a larger standard error gets a warning
+ROUGH_SE = (0.22, 0.74)  # of the MSE: a larger standard error gets a warning
 
-# Fitted by ``weights/training/unfamiliar.py``, to families of noise left out of a short training.
-
-UNFAMILIAR_SE = 0.6  # of the pilot's error: for noise that the network only thinks it knows
-
-# Fitted to the tuning pictures and pairs, by ``benchmarks/wild_bound.py --tuning``.
+# Fitted to the same pictures and pairs, by ``benchmarks/wild_bound.py --tuning``.
 
 MATCHED_RADIUS = 0.95  # the refit's radius, over the root of the MSE's upper limit
 

@@ -3,8 +3,8 @@
     python -m weights.training.unfamiliar DATA
 
 Two networks are trained briefly, each without some families of noise. Each then takes the shipped
-network's place in `estimate`, on new examples of all these families. The table shows which
-``UNFAMILIAR_SE`` the bound needs. Run it again to resume.
+network's place in `estimate`, on new examples of all these families. The table shows what a
+factor on its standard errors does for correlated noise. Run it again to resume.
 """
 
 import argparse
@@ -31,7 +31,7 @@ FOLDS = (
     ("speckle", "tomography", "video", "jitter", "microscope_camera"),
     ("render", "impulses", "mri", "scanner", "sparse_counts"),
 )
-ALLOWANCES = (0, 0.3, 0.6, 0.9)
+FACTORS = (1, 2, 3)
 _SIDE = 128
 _denoiser = cache(wt.pretrained)
 
@@ -57,10 +57,10 @@ def outcome(family: Family, scenes: Scenes, seed: int) -> Outcome:
     return Outcome(true, max(risk.mse.item(), 1e-12), risk.bound.item(), bool(risk.warnings))
 
 
-def row(name: str, allowance: float, found: list[Outcome]) -> str:
+def row(name: str, factor: float, found: list[Outcome]) -> str:
     cells = [
         name,
-        str(allowance),
+        str(factor),
         str(len(found)),
         f"{median(abs(10 * math.log10(own.mse / own.true)) for own in found):.2f}",
         f"{median(own.bound / own.mse for own in found):.2f}",
@@ -86,14 +86,14 @@ def main() -> None:
         recipe = Recipe(args.steps, args.steps // 3, shares=tuple((name, 0) for name in fold))
         model = build()
         train(model, scenes, recipe, args.out / f"unfamiliar-{number}.ckpt")
-        for family, allowance in itertools.product(families, ALLOWANCES):
+        for family, factor in itertools.product(families, FACTORS):
             with (
                 patch.object(bundled, "shared", return_value=model.eval()),
-                patch.object(constants, "UNFAMILIAR_SE", allowance),
+                patch.object(constants, "SE_FACTOR", (constants.SE_FACTOR[0], factor)),
             ):
-                own = found["left out" if family.__name__ in fold else "seen", allowance]
+                own = found["left out" if family.__name__ in fold else "seen", factor]
                 own += [outcome(family, scenes, seed) for seed in range(args.examples)]
-    header = ["", "allowance", "cases", "PSNR error, median", "bound / estimate", "bound covers"]
+    header = ["", "factor", "cases", "PSNR error, median", "bound / estimate", "bound covers"]
     header += ["warned", "silent misses"]
     print(f"| {' | '.join(header)} |\n{'| --- ' * len(header)}|")
     print("\n".join(row(*key, own) for key, own in sorted(found.items())))

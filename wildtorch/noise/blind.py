@@ -154,7 +154,6 @@ def _described(y: Tensor, found: _Found) -> ImageNoise:
     divisor = mean_square.clamp(min=tiny(y))
     factor = between(constants.SE_FACTOR, shares.correlation)
     of_clipping = constants.CLIPPING_BIAS_SE * means.clipping_energy
-    unfamiliar = constants.UNFAMILIAR_SE * means.error
     variance_se = between(constants.VARIANCE_SE, shares.correlation)
     return ImageNoise(
         variance=maps.variance.reshape(y.shape),
@@ -169,7 +168,7 @@ def _described(y: Tensor, found: _Found) -> ImageNoise:
         bias=maps.bias.reshape(y.shape),
         pilot=maps.pilot.reshape(y.shape),
         pilot_error=_one_channel(maps.pilot_error, y),
-        error_se=(factor * means.error_se).hypot(unfamiliar).hypot(of_clipping),
+        error_se=(factor * means.error_se).hypot(of_clipping),
         error_share=means.error / divisor,
         pilot_weight=torch.ones_like(divisor),
         spectrum=spectrum.reshape(len(y), -1, *spectrum.shape[2:]),
