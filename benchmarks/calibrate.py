@@ -82,7 +82,7 @@ def observe(case: Case, data: Path | None) -> Record:
         plug_in = mean(estimator.plug_in_risk(measured.fit))
         errors = estimator.weighed_standard_errors(measured, plug_in, sure - plug_in, torch.ones(1))
         found = {"sure": sure, "plug_in": plug_in, **errors._asdict()}
-        found["pilot_error"] = estimator.noise.error_se
+        found["error_se"] = estimator.noise.error_se
         return {"true": pair.error(measured.fit)} | {k: v.item() for k, v in found.items()}
 
     best = minimise(lambda gamma: pair.error(model(y, gamma)), 1.3 * pair.error(y) ** 0.5, 6)
@@ -151,7 +151,7 @@ def _standard_errors(
     weight = _estimates(table, sure_weight)[1]
     parts = (
         weight * table["monte_carlo"],
-        energy * (weight * table["energy"] + (1 - weight) * table["pilot_error"]),
+        energy * (weight * table["energy"] + (1 - weight) * table["error_se"]),
         weight * variance * table["variance"],
         weight * disagreement * table["disagreement"],
     )

@@ -102,10 +102,8 @@ def render(scenes: Scenes, side: int, rng: Rng) -> Example:
     for _ in range(rng.integers(3)):
         exact = _patches(side, rng, log_uniform(rng, 0.01, 0.3))
         light = x.mean((1, 2), keepdim=True) * rng.choice([0, 2, log_uniform(rng, 1, 60)])
-        lit, samples = (
-            x.where(torch.tensor(rng.random() < 0.3), light),
-            log_uniform(rng, 2, 32) // 1,
-        )
+        lit = x if rng.random() < 0.3 else light
+        samples = log_uniform(rng, 2, 32) // 1
         # At its edge, chance decides how many of a pixel's paths hit it.
         covered = blurred(exact.float(), rng.uniform(0.3, 0.5))
         covered = (1.04 * covered - 0.02).clamp(0, 1)
