@@ -97,7 +97,7 @@ def leaves(rng: Rng) -> Tensor:
 
 
 def text(rng: Rng) -> Tensor:
-    """Print a page."""
+    """Print a page, at times as a camera sees it: a little blurred and unevenly lit."""
     image, pen = _canvas(255)
     size = int(log_uniform(rng, 16, 90))
     font = ImageFont.truetype(_FONTS[rng.integers(len(_FONTS))], size)
@@ -105,6 +105,9 @@ def text(rng: Rng) -> Tensor:
     for top in range(0, 2 * SIDE, int(size * rng.uniform(1.1, 2))):
         pen.text((-5, top), "".join(rng.choice(letters, rng.integers(20, 90))), 0, font)
     page = _reduced(image.rotate(rng.normal() * (rng.random() < 0.3), fillcolor=255), rng)
+    if rng.random() < 0.5:
+        light = torch.sigmoid(rng.uniform(0.5, 2) + rng.uniform(0, 1) * field(rng, 120, 5))
+        page = light * blurred(page, rng.uniform(0.3, 0.9))
     return tinted(page if rng.random() < 0.8 else 1 - page, rng)
 
 

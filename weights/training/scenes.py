@@ -13,8 +13,8 @@ from wildtorch.simulate.laws import blurred
 
 # How often each kind of scene comes up, by the instrument that looks at it.
 MIXES = {
-    "any": {"photo": 43, "aliased": 12, "screen": 3, "texture": 10, "leaves": 5, "text": 3,
-            "drawing": 3, "cells": 10, "organs": 1, "phone": 2, "net": 3, "lattice": 2, "points": 2,
+    "any": {"photo": 43, "aliased": 12, "screen": 4, "texture": 13, "leaves": 5, "text": 7,
+            "drawing": 4, "cells": 10, "organs": 1, "phone": 2, "net": 3, "lattice": 2, "points": 2,
             "voxels": 1},
     "camera": {"photo": 60, "screen": 3, "texture": 5, "leaves": 4, "text": 4, "drawing": 2,
                "phone": 19, "net": 3},
@@ -43,7 +43,7 @@ class Scenes:
             "phone": load_pictures(clean, 3, (1.0,)),
             "texture": gallery(generated.texture, 400),
             "leaves": gallery(generated.leaves, 60),
-            "text": gallery(generated.text, 60),
+            "text": gallery(generated.text, 150),
             "drawing": gallery(generated.drawing, 60),
             "cells": gallery(generated.cells, 300),
             "organs": gallery(generated.organs, 100),
