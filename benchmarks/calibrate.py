@@ -46,7 +46,7 @@ _BY_CASE = ("correlation", "irregularity", "error_share")
 # By the 95% margin. Other pictures will be less like these, which `_UNFAMILIAR` allows for under
 # correlated noise. That is the least factor there, from ``weights/training/unfamiliar.py``.
 _COVERED, _UNFAMILIAR = (0.975, 0.95), 2
-_LEAST_WEIGHT = 0.2  # with less, a model that beats the pilot would go unseen
+_LEAST_WEIGHT = 0.25  # with less, a model that beats the pilot would go unseen
 _DISAGREEMENTS = (1, 1.5, 2)  # not less, since models unlike these may part the two risks further
 _OWN = [n / 10 for n in range(3, 41)]  # factors on the network's own standard errors
 _VARIANCES = (0.02, 0.03, 0.05, 0.1)

@@ -16,14 +16,11 @@ def says(result, word):
 
 
 @pytest.mark.parametrize("name", LAWS)
-def test_blind_estimate_is_close_and_bounded(name, request):
+def test_blind_estimate_is_close_and_bounded(name):
     x = picture(256, colour=True)
     risk = wt.estimate(tv, getattr(wt.simulate, name)(x, 0.12, generator=seed()))
     truth = mse(risk.denoised, x)
     assert truth <= risk.bound < 2.5 * truth
-    if name == "student_t":
-        reason = "under heavy tails in colour the MSE reads 0.8 dB too low"
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
     assert abs(decibels(risk.mse, truth)) < 0.7
 
 
