@@ -236,6 +236,17 @@ def compiled_noise(args: argparse.Namespace) -> Rows:
     return [["`noise_map`, 8 images of 64x64: plain, `compiled_noise`", figures, ""]]
 
 
+def calibrating(args: argparse.Namespace) -> Rows:
+    names = ("astronaut", "chelsea", "coffee", "rocket")
+    wholes = [sample_picture(name).to(args.device) for name in names]
+    clean = [x[..., :256, left : left + 256] for x in wholes for left in (0, x.shape[3] - 256)]
+    noisy = [wt.simulate.speckle(x, SIGMA, generator=seeded(i)) for i, x in enumerate(clean)]
+    taken = seconds(
+        lambda: print(wt.calibrate(noisy, clean=clean, generator=seeded())), args.device
+    )
+    return [["`calibrate`, eight colour pairs of 256x256", f"{taken:.0f} s", "180 s"]]
+
+
 PARTS = {
     part.__name__: part
     for part in (
@@ -249,6 +260,7 @@ PARTS = {
         startup,
         variants,
         compiled_noise,
+        calibrating,
     )
 }
 

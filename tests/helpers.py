@@ -1,8 +1,10 @@
 """Pictures and small models for the tests."""
 
 import functools
+import lzma
 import math
 import socket
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -105,3 +107,26 @@ def lettering(side=128, text="The quick brown fox, 0123"):
 
 def darken(y):
     return y / 2
+
+
+def scenes(count, side=64, start=0):
+    """Draw unrelated pictures of smooth regions with sharp borders."""
+    fields = [torch.randn(2, 1, 7, 7, generator=seed(100 + start + i)) for i in range(count)]
+    smooth, cut = F.interpolate(torch.cat(fields, 1), side, mode="bicubic").unsqueeze(2)
+    return (0.45 + 0.08 * smooth + 0.15 * (cut > 0)).clamp(0, 1)
+
+
+def ringing(x, sigma=0.05, generator=None):
+    """Add interference of one narrow band, which the shipped network takes for a texture."""
+    down, across = torch.fft.fftfreq(x.shape[2])[:, None], torch.fft.rfftfreq(x.shape[3])
+    band = torch.exp(-((down - 0.2) ** 2 + (across - 0.25) ** 2) / (2 * 0.06**2))
+    white = torch.fft.rfft2(torch.randn(x.shape, generator=generator))
+    noise = torch.fft.irfft2(white * band, x.shape[2:])
+    return x + sigma * (noise / noise.std() + 0.2 * torch.randn(x.shape, generator=generator))
+
+
+def stored_profile(folder):
+    """Unpack the profile of format version 1. Its weights repeat, so that the file is small."""
+    path = folder / "profile-1.safetensors"
+    path.write_bytes(lzma.decompress((Path(__file__).parent / "stored/profile-1.xz").read_bytes()))
+    return path

@@ -57,6 +57,7 @@ def test_notebook_runs(path):
         "gap",
         "blend",
         "instruments",
+        "profiles",
     ],
 )
 def test_benchmark_has_a_quick_mode(script, tmp_path, name):

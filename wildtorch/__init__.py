@@ -2,11 +2,13 @@
 
 from wildtorch import denoisers, renamed, simulate  # noqa: F401
 from wildtorch.blackbox.arrays import from_numpy
+from wildtorch.calibration.calibrate import calibrate
 from wildtorch.denoisers import ProxGradient, pretrained
 from wildtorch.evaluation import Evaluation
 from wildtorch.io.files import read_image
 from wildtorch.models.specs import load_model
 from wildtorch.noise.compiling import compiled_noise
+from wildtorch.noise.profile import Profile, load_profile
 from wildtorch.noise.sources import noise_map
 from wildtorch.pipeline.denoise import denoise_file
 from wildtorch.results import Comparison, Risk, Selection, Sweep
@@ -25,11 +27,13 @@ __all__ = [
     "Certificate",
     "Comparison",
     "Evaluation",
+    "Profile",
     "ProxGradient",
     "Refit",
     "Risk",
     "Selection",
     "Sweep",
+    "calibrate",
     "certify",
     "compare",
     "compiled_noise",
@@ -39,6 +43,7 @@ __all__ = [
     "evaluate",
     "from_numpy",
     "load_model",
+    "load_profile",
     "noise_map",
     "pretrained",
     "read_image",

@@ -8,12 +8,12 @@ Thresholds that only recognise something, such as a mosaic or an outlier, stand 
 # Fitted by ``benchmarks/calibrate.py``, to scikit-image's pictures under simulated noise and to the
 # tuning pairs of real noise.
 
-SURE_WEIGHT = 0.2  # against the plug-in risk, under correlated noise
-SEARCH_ODDS = 4  # SURE's odds in a search, times the pilot's error over the noise energy
-SE_FACTOR = (0.8, 2.0)  # on the standard errors that the noise network predicts for itself
-VARIANCE_SE = (0.05, 0.1)  # the relative standard error of the variance map
+SURE_WEIGHT = 0.25  # against the plug-in risk, under correlated noise
+SEARCH_ODDS = 2  # SURE's odds in a search, times the pilot's error over the noise energy
+SE_FACTOR = (1.1, 2.0)  # on the standard errors that the noise network predicts for itself
+VARIANCE_SE = (0.03, 0.02)  # the relative standard error of the variance map
 DISAGREEMENT_SE = 1  # for each unit by which the estimate is off the plug-in risk
-ROUGH_SE = (0.22, 0.74)  # of the MSE: a larger standard error gets a warning
+ROUGH_SE = (0.22, 0.83)  # of the MSE: a larger standard error gets a warning
 
 # Fitted to the same pictures and pairs, by ``benchmarks/wild_bound.py --tuning``.
 
@@ -27,7 +27,7 @@ PILOTS_OWN_SHARE = 0.1  # of the pilot's error, that another denoiser is taken n
 
 # The shares of an image's standard error that all images have in common: on the noise energy, on
 # the variance map, and on one model alone.
-SHARED_SE = (0.3, 0.15, 0.07)
+SHARED_SE = (0.3, 0.15, 0.12)
 UNSHARED_VARIANCE = 4  # of one image's gap, over the shared variance
 
 # Chosen: the estimators.
@@ -38,6 +38,7 @@ STEP = 0.05  # of the divergence probe, in standard deviations of the noise
 TRAINING_STEP = 0.2
 SEARCH_RHO_LIMITS = (1.0, 1.6)  # of the scale at which gamma is chosen, under rho="auto"
 RHO_LADDER = (1.0, 1.15, 1.35, 1.65, 2.1, 2.9, 4.5)  # the scales among which the match is sought
+HEAVY_KURTOSIS = (3.15, 3.65)  # of the pilot's residual: from Gaussian noise on edges to real tails
 SIGN_BLOCK = 16  # pixels a side that share a sign, under correlated noise
 NEAR_THE_PILOT = 0.3  # of the pilot's error: at this squared distance the loss weighs SURE by 1/2
 AHEAD_OF_THE_PILOT = (0.1, 0.35)  # a model's shares in its best mix with it: SURE weighs 0 and 1
@@ -52,8 +53,15 @@ UNSTRUCTURED_VARIANCE_SE = 0.1  # relative: of one taken from a matrix's or a si
 DIFFERENCE_VARIANCE_SE = 0.03  # relative, for each order: of one taken from a signal's differences
 LOCAL_GAMMA_ALLOWANCE = 0.15  # of the MSE, since the estimate takes the local weights as fixed
 
+# Chosen: profiles.
+
+LEAST_SCENES_TO_LEARN = 4  # before any are set aside for a guarantee
+USUAL_LEAD = 0.2  # the greatest `Corrections.lead` that is taken to hold for other models too
+CLEARLY_AHEAD = 1.5  # usual gaps by which SURE lies below the plug-in risk, before it takes over
+
 # Chosen: when to warn.
 
+OTHER_LEVEL = 2.5  # times the least or the greatest noise level of a profile's pairs
 FEW_ENTRIES = 64 * 64
 WEAK_NOISE_SE = (0.15, 0.45)  # the standard error of the noise energy, as a share of it
 HEAVILY_CLIPPED = 0.08  # of the pixels

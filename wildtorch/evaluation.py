@@ -50,6 +50,7 @@ class Evaluation:
         One dictionary per image and model: ``index``, ``model``, ``gamma`` (None for a model
         without one), ``mse``, ``bound``, ``psnr``, ``optimism``, ``standard_error`` and
         ``warnings``, and with references ``true_mse`` and ``true_psnr``.
+        With a profile, ``guaranteed`` is as in `Risk`.
 
     References
     ----------

@@ -95,6 +95,15 @@ class Finding(Enum):
         "random"
     )
 
+    OTHER_CHANNELS = (
+        "the profile was made from pictures with another number of channels, so it hardly fits "
+        "this one; leave it out, or calibrate on pictures like this"
+    )
+    OTHER_LEVEL = (
+        "the noise is far stronger or weaker than in the profile's pairs, or the values are in "
+        "other units; the profile may not fit: calibrate on pictures like this"
+    )
+
     MOVED = "{share} of the picture moved between the frames, and is left out of the figures"
     SUB_PIXEL = (
         "the frames are a fraction of a pixel apart, which cannot be undone without filtering "

@@ -232,6 +232,29 @@ def ranking_figure(means: Mapping[str, Mapping[str, float]]) -> Figure:
     return figure
 
 
+def calibration_figure(summary: Mapping[str, Any]) -> Figure:
+    """Draw each held-out pair's figures before and after adapting."""
+    panels = {
+        "regret": ("PSNR lost against the best gamma (dB)", 0),
+        "psnr_error": ("estimated less true PSNR (dB)", 0),
+        "bound_ratio": ("bound / true MSE", 1),
+        "pilot_gain": ("the pilot's lead over the model (dB)", 0),
+    }
+    panels = {key: own for key, own in panels.items() if summary["after"][key] is not None}
+    figure = _Figure((3.5 * len(panels), 3.6), dpi=110, layout="constrained")
+    for ax, (key, (title, level)) in zip(
+        figure.subplots(1, len(panels)), panels.items(), strict=True
+    ):
+        for pair in summary["held_out"]:
+            ax.plot(["before", "after"], [pair["before"][key], pair["after"][key]], "o-", alpha=0.7)
+        ax.axhline(level, color="0.5", linewidth=0.8)
+        ax.margins(x=0.2)
+        ax.set_title(title, fontsize=10)
+    kept = "" if summary["adapted"] else "; adapting did not help, so the shipped network is kept"
+    figure.suptitle(f"one line for each pair that was held out{kept}", fontsize=11)
+    return figure
+
+
 def _draw_trial(ax: Axes, traced: Traced, colour: str) -> None:
     row, risks = traced
     if risks is None:

@@ -70,7 +70,10 @@ class Risk:
     mse
         The estimated mean squared error against the unseen clean data; never negative.
     bound
-        An upper bound on the MSE at `confidence`. Its coverage is measured, not proved.
+        An upper bound on the MSE at `confidence`. Its coverage is measured, unless `guaranteed`.
+    guaranteed
+        Whether the coverage of `bound` is proved, for pictures exchangeable with the pairs of a
+        profile. That takes enough pairs, the model that was calibrated, and default options.
     standard_error
         That of `mse`.
     psnr
@@ -122,6 +125,7 @@ class Risk:
     drift: Drift | None = None
     optimism: Tensor = NOT_STORED
     standard_error: Tensor = NOT_STORED
+    guaranteed: Tensor = NOT_STORED
 
     @property
     def warnings(self) -> list[Notice]:

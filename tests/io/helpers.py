@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from wildtorch.io.atomic import atomic
+from wildtorch.atomic import atomic
 from wildtorch.io.axes import Axes
 from wildtorch.io.files import open_picture, write_picture
 from wildtorch.io.metadata import Metadata

@@ -14,7 +14,7 @@ from PIL import Image, ImageCms, ImageOps
 
 import wildtorch as wt
 from tests.io.helpers import InMemory, pages_of, saved
-from wildtorch.io.atomic import atomic
+from wildtorch.atomic import atomic
 from wildtorch.io.files import open_picture
 from wildtorch.io.metadata import Metadata
 

@@ -11,6 +11,7 @@ from functools import partial
 import torch
 from tqdm import tqdm
 
+from wildtorch.calibration.calibrate import STEPS
 from wildtorch.cli.output import (
     complain,
     say,
@@ -19,6 +20,8 @@ from wildtorch.cli.output import (
     show_denoised,
     show_ranking,
 )
+from wildtorch.noise.profile import load_profile
+from wildtorch.pipeline.calibration import calibrate_files
 from wildtorch.pipeline.config import Config, pick_device
 from wildtorch.pipeline.denoise import DenoiseJob
 from wildtorch.pipeline.jobs import Job, all_ranks, process_all
@@ -38,6 +41,7 @@ def configured(args: argparse.Namespace) -> Config:
         field.name: getattr(args, field.name) for field in fields(Config) if field.name in args
     }
     flags["device"] = device
+    flags["profile"] = flags.get("profile") and load_profile(args.profile)
     return Config(**flags)
 
 
@@ -90,6 +94,17 @@ def score(args: argparse.Namespace, config: Config) -> int:
     """Rank the outputs of other programs."""
     job = rank_outputs(args.noisy, args.denoised, config)
     return _run(job, args, lambda rows: show_ranking(rows, config.confidence, "output"))
+
+
+def calibrate(args: argparse.Namespace, config: Config) -> int:
+    """Make a profile, on the first rank alone."""
+    if int(os.environ.get("RANK", 0)):
+        return 0
+    steps = args.steps or STEPS
+    profile = calibrate_files(args.noisy, args.output, args.model, config, steps=steps)
+    row = for_json({"output": str(args.output), "model": args.model, **profile.summary})
+    say(json.dumps(row) if args.json else f"{profile}\nSaved {args.output}")
+    return 0
 
 
 def benchmark(args: argparse.Namespace, config: Config) -> int:

@@ -16,13 +16,14 @@ _MODEL_HELP = (
     "file.py:Class:WEIGHTS or package.module:factory"
 )
 _TWIN_HELP = "a second frame of the same scene, or a folder of them"
+_CLEAN_HELP = "a reference file, or a folder of references"
 _NOISE_HELP = (
     "repeatable: gaussian, student, band, ramp, poisson, clipped, correlated, camera, scanner, "
     "mri, or any other of wildtorch.simulate"
 )
 
 
-def _side(text: str) -> int:
+def _count(text: str) -> int:
     if int(text) < 1:
         raise argparse.ArgumentTypeError(f"must be at least 1, not {text}")
     return int(text)
@@ -87,13 +88,14 @@ def _parser() -> argparse.ArgumentParser:
     ranking = argparse.ArgumentParser(add_help=False)
     add = ranking.add_argument
     add("--csv", type=Path, metavar="FILE", help="also save every row as CSV")
-    add("--clean", type=Path, metavar="PATH", help="a reference file, or a folder of references")
+    add("--clean", type=Path, metavar="PATH", help=_CLEAN_HELP)
 
     files = argparse.ArgumentParser(add_help=False, parents=[measured])
     add = files.add_argument
     add("noisy", nargs="+", type=Path, metavar="NOISY", help="image files or folders")
     add("--sigma", type=_positive, help="the noise's standard deviation, in the file's units")
     add("--twin", type=Path, metavar="PATH", help=_TWIN_HELP)
+    add("--profile", type=Path, metavar="FILE", help="of the instrument, from wildtorch calibrate")
     add(
         "--correlated",
         action=argparse.BooleanOptionalAction,
@@ -147,6 +149,20 @@ def _parser() -> argparse.ArgumentParser:
     add("--noisy", type=Path, required=True, metavar="PATH", help="what they were made from")
     add("--twin", type=Path, required=True, metavar="PATH", help=_TWIN_HELP)
 
+    calibrating = commands.add_parser(
+        "calibrate", parents=[assessing], help="learn an instrument from a few pairs"
+    )
+    add = calibrating.add_argument
+    add("noisy", nargs="+", type=Path, metavar="NOISY", help="image files or folders")
+    add("-o", "--output", type=Path, required=True, metavar="FILE", help="the profile to write")
+    add(
+        "--model", default="pretrained", metavar="SPEC", help=f"{_MODEL_HELP} (default: pretrained)"
+    )
+    add("--steps", type=_count, help="the most steps of training (default: 600)")
+    add = calibrating.add_mutually_exclusive_group(required=True).add_argument
+    add("--twin", type=Path, metavar="PATH", help=_TWIN_HELP)
+    add("--clean", type=Path, metavar="PATH", help=_CLEAN_HELP)
+
     add = commands.add_parser(
         "benchmark",
         parents=[assessing, choosing],
@@ -156,7 +172,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--model", metavar="SPEC", help=f"{_MODEL_HELP} (default: pretrained)", action="append")
     add("--noise", metavar="NAME", help=f"{_NOISE_HELP} (default: those ten)", action="append")
     add("--level", type=_positive, help="of 255 (default: 15, 25 and 50)", action="append")
-    add("--crop", type=_side, metavar="SIDE", help="use only the centre of each picture")
+    add("--crop", type=_count, metavar="SIDE", help="use only the centre of each picture")
     add("--csv", type=Path, metavar="FILE", help="also save every row as CSV")
     return parser
 

@@ -1,7 +1,7 @@
 """What the commands print: errors and tables."""
 
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
 from pathlib import Path
 from statistics import fmean, geometric_mean, median
@@ -10,6 +10,7 @@ from wildtorch.pipeline.config import Config
 from wildtorch.pipeline.ranking import evaluation_of, means_by_model
 from wildtorch.pipeline.rows import label, psnr_of
 from wildtorch.results import Row
+from wildtorch.tables import figure, table
 
 _WITH_FRAMES = {
     "moved": ("moved", ".1%"),
@@ -37,21 +38,6 @@ def complain(error: Exception, file: Path | None = None) -> None:
     say(f"wildtorch: error: {prefix}{text}", to_stderr=True)
 
 
-def _figure(value: float | None, spec: str = ".4g") -> str:
-    """Spell a number for a table."""
-    return "-" if value is None else format(value, spec)
-
-
-def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    """Align the first column to the left and the others to the right."""
-    lines = [header, *rows]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "\n".join(
-        "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])])
-        for line in lines
-    )
-
-
 def _say_warnings(rows: Sequence[Row]) -> None:
     """Print each distinct warning once, with the files that it holds for."""
     files: dict[str, dict[str, None]] = {}
@@ -61,6 +47,26 @@ def _say_warnings(rows: Sequence[Row]) -> None:
     for note, names in files.items():
         more = f" and {len(names) - 3} more" if len(names) > 3 else ""
         say(f"warning: {', '.join(list(names)[:3])}{more}: {note}")
+
+
+def _say_guarantee(rows: Sequence[Row]) -> None:
+    """Say of the rows that were made with a profile whether their bound is proved."""
+    if not (rows := [row for row in rows if "guaranteed" in row]):
+        return
+    proved = [row for row in rows if row["guaranteed"]]
+    if proved:
+        models = ", ".join(dict.fromkeys(row["model"] for row in proved))
+        say(
+            f"the bound is guaranteed in {len(proved)} of {len(rows)} case(s): for {models}, on "
+            "pictures exchangeable with the profile's pairs"
+        )
+    elif needed := rows[0]["pairs_needed"]:
+        say(f"the bound is only measured; a guarantee needs pairs of {needed} more scene(s)")
+    else:
+        say(
+            "the bound is only measured; a guarantee needs the model and the confidence that were "
+            "calibrated, default options, and single pictures like the profile's"
+        )
 
 
 def _bound_heading(config: Config) -> str:
@@ -77,13 +83,14 @@ def show_denoised(rows: list[Row], config: Config) -> None:
     extra |= _WITH_FRAMES if config.twin or config.frames else {}
     lines, keys = [], ("gamma", "sigma", "mse", "bound")
     for row in rows:
-        ends = [_figure(row["psnr"], ".2f"), _figure(row["peak"], "g")]
-        ends += [_figure(row.get(key), spec) for key, spec in extra.values()]
-        lines.append([label(row), *(_figure(row[key]) for key in keys), *ends])
+        ends = [figure(row["psnr"], ".2f"), figure(row["peak"], "g")]
+        ends += [figure(row.get(key), spec) for key, spec in extra.values()]
+        lines.append([label(row), *(figure(row[key]) for key in keys), *ends])
         for part in row["channels"] if len(row.get("channels", ())) > 1 else ():
-            own = (_figure(part[key]) for key in keys)
+            own = (figure(part[key]) for key in keys)
             lines.append([f"  {part['name']}", *own, *[""] * len(ends)])
-    say(_table([*header, *extra], lines))
+    say(table([*header, *extra], lines))
+    _say_guarantee(rows)
     _say_warnings(rows)
 
 
@@ -108,20 +115,21 @@ def show_ranking(rows: list[Row], confidence: float, heading: str) -> None:
     lines = [
         [
             name,
-            *(_figure(own.get(key), ".2f" if "psnr" in key else ".4g") for key in columns.values()),
+            *(figure(own.get(key), ".2f" if "psnr" in key else ".4g") for key in columns.values()),
         ]
         for name, own in means.items()
     ]
     leads = [evaluation_of(rows).gap(*pair) for pair in pairwise(means)]
     for line, lead in zip(lines, [*map(_lead, leads), "-"] if leads else (), strict=False):
         line.append(lead)
-    say(_table([heading, *columns, *["lead (dB, 90%)"] * bool(leads)], lines))
+    say(table([heading, *columns, *["lead (dB, 90%)"] * bool(leads)], lines))
     if any(low <= 0 for _, low, _ in leads):
         say(f"? this {heading} cannot be told apart from the next")
     peaks = sorted({f"{row['peak']:g}" for row in rows})
     images = len({(row["file"], row["page"]) for row in rows})
     shown = ", ".join(peaks[:4]) + ", ..." * (len(peaks) > 4)
     say(f"means over {images} image(s), best first; PSNR peak {shown}")
+    _say_guarantee(rows)
     _say_warnings(rows)
 
 
@@ -139,8 +147,8 @@ def _trial_line(rows: list[Row]) -> list[str]:
     )
     covered = sum(row["bound"] >= row["true_mse"] for row in rows)
     return [
-        *(_figure(gamma, ".3g") for gamma in gammas),
-        *(_figure(value, ".2f") for value in in_decibels),
+        *(figure(gamma, ".3g") for gamma in gammas),
+        *(figure(value, ".2f") for value in in_decibels),
         f"{covered}/{len(rows)}",
         f"{sum(bool(row['warnings']) for row in rows)}/{len(rows)}",
     ]
@@ -152,9 +160,7 @@ def _show_trials(model: str, rows: list[Row], confidence: float) -> None:
         groups.setdefault((row["noise"], row["level"]), []).append(row)
     header = [model, "level", "gamma", "oracle", "regret", "PSNR", "true PSNR"]
     header += [f"at least ({confidence:.0%})", "covers", "warned"]
-    say(
-        _table(header, [[noise, f"{n:g}", *_trial_line(own)] for (noise, n), own in groups.items()])
-    )
+    say(table(header, [[noise, f"{n:g}", *_trial_line(own)] for (noise, n), own in groups.items()]))
     errors = [abs(row["psnr"] - row["true_psnr"]) for row in rows]
     line = _trial_line(rows)
     say(
@@ -178,4 +184,4 @@ def show_demo(found: dict[str, tuple[float, float]]) -> None:
         [name, f"{gamma:.4f}", f"{mse * 255**2:.1f}", f"{psnr_of(mse):.2f}"]
         for name, (gamma, mse) in found.items()
     ]
-    say(_table(["", "gamma", "MSE (8-bit)", "PSNR (dB)"], lines))
+    say(table(["", "gamma", "MSE (8-bit)", "PSNR (dB)"], lines))

@@ -8,6 +8,7 @@ from deepinv.loss.metric import Metric
 from torch import Tensor
 
 from wildtorch.checks import Sigma
+from wildtorch.noise.profile import Profile
 from wildtorch.risk.loss import loss_of
 from wildtorch.risk.problem import Options
 from wildtorch.risk.validation import FixedNoise
@@ -32,7 +33,7 @@ class WildMetric(Metric):
     ----------
     figure
         ``"psnr"``, ``"mse"`` or ``"bound"``.
-    sigma, confidence, correlated, peak, cache_bytes
+    sigma, confidence, correlated, peak, cache_bytes, profile
         As in `wildtorch.integrations.torchmetrics.WildMetric`.
     reduction
         As in deepinv's metrics.
@@ -73,13 +74,14 @@ class WildMetric(Metric):
         cache_bytes: int = 2**30,
         reduction: str | None = None,
         twin: bool = False,
+        profile: Profile | None = None,
     ) -> None:
         super().__init__(reduction=reduction)
         if figure not in ("psnr", "mse", "bound"):
             raise ValueError(f"figure must be 'psnr', 'mse' or 'bound', not {figure!r}")
         self.figure, self.lower_better = figure, figure != "psnr"
         self.twin = twin
-        options = Options(sigma, confidence, correlated=correlated, peak=peak)
+        options = Options(sigma, confidence, correlated=correlated, peak=peak, profile=profile)
         self._noise = FixedNoise(options, cache_bytes)
         self._made_together = next((other._made_together for other in _unused), set())
         self._made_together.add(figure)
@@ -127,7 +129,7 @@ class WildLoss(Loss):
 
     Parameters
     ----------
-    sigma, correlated
+    sigma, correlated, profile
         As in `wildtorch.estimate`.
     twin
         As in `WildMetric`.
@@ -151,17 +153,25 @@ class WildLoss(Loss):
     0.01
     """
 
-    twin = False  # for the pickles of earlier releases
+    twin = False  # this and the next serve the pickles of earlier releases
+    profile: Profile | None = None
 
     def __init__(
-        self, *, sigma: Sigma = None, correlated: bool | None = None, twin: bool = False
+        self,
+        *,
+        sigma: Sigma = None,
+        correlated: bool | None = None,
+        twin: bool = False,
+        profile: Profile | None = None,
     ) -> None:
         super().__init__()
-        self.sigma, self.correlated, self.twin = sigma, correlated, twin
+        self.sigma, self.correlated, self.twin, self.profile = sigma, correlated, twin, profile
 
     def forward(
         self, *, y: Tensor, physics: Any, model: Any, x_net: Tensor | None = None, **kwargs: Any
     ) -> Tensor:
         """Return the estimated MSE of the batch's predictions; `x_net` is the model's output."""
         twin = _twin_of(kwargs.get("x"), kwargs.get("twin"), self.twin)
-        return loss_of(model, y, x_net, self.sigma, self.correlated, physics, None, twin)
+        return loss_of(
+            model, y, x_net, self.sigma, self.correlated, physics, None, twin, self.profile
+        )

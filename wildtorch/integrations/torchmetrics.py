@@ -9,6 +9,7 @@ from torch.nn import Module
 from torchmetrics import Metric
 
 from wildtorch.blackbox.call import Model
+from wildtorch.noise.profile import Profile
 from wildtorch.risk.problem import Options
 from wildtorch.risk.validation import FixedNoise
 from wildtorch.tensors import working
@@ -33,7 +34,7 @@ class WildMetric(Metric):
 
     Parameters
     ----------
-    sigma, confidence, correlated, peak
+    sigma, confidence, correlated, peak, profile
         As in `wildtorch.estimate`; `sigma` is one number.
     cache_bytes
         Host memory for the noise estimates. Images that recur displace those that no longer
@@ -72,10 +73,11 @@ class WildMetric(Metric):
         correlated: bool | None = None,
         peak: float = 1.0,
         cache_bytes: int = 2**30,
+        profile: Profile | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
-        options = Options(sigma, confidence, correlated=correlated, peak=peak)
+        options = Options(sigma, confidence, correlated=correlated, peak=peak, profile=profile)
         self._noise = FixedNoise(options, cache_bytes)
         self.add_state(
             "sums", torch.zeros(len(_FIGURES), dtype=torch.float32), dist_reduce_fx="sum"

@@ -10,11 +10,15 @@ from wildtorch.blackbox.call import Model
 from wildtorch.denoisers import ProxGradient, pretrained, tikhonov, tv
 from wildtorch.models.channels import with_channels
 from wildtorch.noise.pilot import pilot_of
+from wildtorch.noise.profile import Profile
+from wildtorch.noise.weights import SHIPPED, Weights
 from wildtorch.tensors import LEAST_SIDE, is_image, strength, working
 
 
 class Blind(nn.Module):
     """The pilot network as a denoiser, for any channels, scale and offset. It needs no gamma."""
+
+    weights: Weights = SHIPPED
 
     def forward(self, y: Tensor) -> Tensor:
         """Return the pilot of each image, which carries no gradient."""
@@ -23,7 +27,16 @@ class Blind(nn.Module):
                 f"the blind model takes (B, C, H, W) images of at least {LEAST_SIDE}x{LEAST_SIDE}, "
                 f"not shape {tuple(y.shape)}"
             )
-        return pilot_of(working(y)).to(y.dtype)
+        return pilot_of(working(y), self.weights).to(y.dtype)
+
+
+def with_pilot_of(profile: Profile | None, model: Model) -> Model:
+    """Let the blind model be the pilot of a profile; any other model stays as it is."""
+    if profile is None or not isinstance(model, Blind):
+        return model
+    own = Blind()
+    own.weights = profile.weights
+    return own
 
 
 class FFDNet(nn.Module):

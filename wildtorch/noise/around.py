@@ -10,6 +10,7 @@ from torch.nn import functional as F
 
 from wildtorch.noise.blind import ImageNoise, blind_noise
 from wildtorch.noise.description import Noise, concatenated
+from wildtorch.noise.profile import Profile, ProfiledNoise, network_of
 from wildtorch.preprocess.anomalies import Anomalies, detect_anomalies, union
 from wildtorch.preprocess.channels import Layout, Part, split
 from wildtorch.tensors import mean, median, off_median, per_item, thinned, tiny
@@ -92,7 +93,8 @@ def _accounted_for(y: Tensor, marks: Tensor, noise: ImageNoise) -> Tensor:
 
     A bright object falls off gradually, as no drawn stroke does, and the pilot keeps it. It counts
     if leaving it alone would leave noise that matters. A spike stands above its neighbours, and the
-    pilot removes it. It is noise if more and lesser spikes lead up to it, as in a heavy tail.
+    pilot removes it. It is noise if more and lesser spikes lead up to it, as in a heavy tail, or
+    if the pilot has learned from the instrument's own pairs.
     """
     residual = y - noise.pilot
     height, jump, removed = (
@@ -110,11 +112,24 @@ def _accounted_for(y: Tensor, marks: Tensor, noise: ImageNoise) -> Tensor:
     lesser = ~marks & (removed > (_LESSER * typical).maximum(_PLAIN_SPIKE * deviation))
     is_tail = lesser.flatten(1).sum(1) > spikes.flatten(1).sum(1).clamp(min=_MANY)
     in_tail = marks & per_item(is_tail, y) & (jump < _GREATEST * typical)
+    if isinstance(noise, ProfiledNoise):
+        in_tail |= spikes
     beside_objects = F.max_pool2d(objects.to(y.dtype), 5, 1, 2) > 0
     return in_tail | (marks & beside_objects & per_item(matters, y))
 
 
-def anomalies_of(y: Tensor, masked: Tensor | None = None) -> Anomalies:
+def _only_piled(found: Anomalies, y: Tensor) -> Anomalies:
+    return found if found.extreme is None else replace(found, extreme=_piled(y, found.extreme))
+
+
+def plain_anomalies(y: Tensor, masked: Tensor | None) -> Anomalies:
+    """Detect the anomalies of images, but of the extreme pixels only fills and drawn text."""
+    return _only_piled(detect_anomalies(y, masked), y)
+
+
+def anomalies_of(
+    y: Tensor, masked: Tensor | None = None, profile: Profile | None = None
+) -> Anomalies:
     """Detect the anomalies of images, less the extreme pixels that the noise network accounts for.
 
     Only a batch with extreme pixels pays for that run of the network, and for one more host sync.
@@ -122,9 +137,10 @@ def anomalies_of(y: Tensor, masked: Tensor | None = None) -> Anomalies:
     found = detect_anomalies(y, masked)
     if found.extreme is None or not found.finite:
         return found
-    piled = replace(found, extreme=_piled(y, found.extreme))
+    piled = _only_piled(found, y)
     assert piled.ignored is not None
-    noise = noise_around(piled, y, lambda extract: blind_noise(extract(y), None))
+    network = network_of(profile, blind_noise)
+    noise = noise_around(piled, y, lambda extract: network(extract(y), None))
     assert isinstance(noise, ImageNoise)
     marks = found.extreme & ~piled.ignored.where
     extreme = found.extreme & ~_accounted_for(y, marks, noise)

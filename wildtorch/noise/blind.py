@@ -6,6 +6,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from wildtorch import constants
 from wildtorch.findings import Finding
@@ -13,6 +14,7 @@ from wildtorch.memory import first_that_fits
 from wildtorch.noise.clipping import clipped_share, clipping
 from wildtorch.noise.compiling import compiled
 from wildtorch.noise.description import Noise
+from wildtorch.noise.layers import SIDE
 from wildtorch.noise.pilot import (
     TILE_SIDES,
     Hints,
@@ -23,6 +25,8 @@ from wildtorch.noise.pilot import (
 )
 from wildtorch.noise.stripes import has_stripes
 from wildtorch.tensors import between, mean, over_channels, per_item, tiny
+
+_FAINT = 1e-6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,26 +86,47 @@ class _Found(NamedTuple):
     spectrum: Tensor  # (N, planes, knots, knots), multiplied by the energy
 
 
+def _tail_share(square: Tensor) -> Tensor:
+    """Return the share ``a``, (N,), for which Stein's identity holds with ``(1 - a) v + a w^2``.
+
+    That form is exact for Student's law. The identity for ``f = w^3`` gives ``a`` from the kurtosis
+    ``k`` as ``(k - 3) / 3 (k - 1)``. It is taken within blocks, whose level is even, from the
+    `square` of a residual of about unit variance.
+    """
+    second, fourth = (F.avg_pool2d(x, SIDE) for x in (square, square.square()))
+    kurtosis = (mean(fourth / (second + _FAINT)) / (mean(second) + _FAINT)).clamp(min=3)
+    low, high = constants.HEAVY_KURTOSIS
+    is_heavy = ((kurtosis - low) / (high - low)).clamp(0, 1)
+    return is_heavy * (kurtosis - 3) / (3 * (kurtosis - 1))
+
+
 def _of_one_tile(hints: Hints, y: Tensor) -> _Found:
     normalised = Normalised(y, hints)
     found = normalised.predict()
     residual, far = found.residual, found.far
     correlation, irregularity, rician = found.odds.sigmoid().unbind(1)
-    if hints.correlated is not None:
-        correlation = torch.full_like(correlation, hints.correlated)
 
     # Stein's identity weighs the slope at the data, which says little of how much of a far outlier
     # survives. So the residual there is taken as a known part of the noise.
-    variance, outliers = found.variance.masked_fill(far, 0), residual * far
+    outliers = residual * far
+    variance = found.variance.masked_fill(far, 0)
+    tails = 1 - mean(found.level) / mean(found.variance).clamp(min=tiny(y))
+    if hints.refine:  # the network sees gross tails, but hardly mild ones
+        square = (residual - outliers).square_()
+        mild = _tail_share(square / found.level.clamp(min=tiny(y))) * (1 - correlation)
+        more = (mild - tails).clamp(min=0)
+        drawn = square.add_(found.kept).clamp_(min=0).masked_fill_(far, 0)
+        variance, tails = variance.lerp_(drawn, per_item(more, y)), tails + more
     shift, clipped = clipping(y, variance, normalised.limits)
     bias = outliers + shift
     # The network gives the energy of independent noise about its mean, so without that shift.
     unknown = (residual - outliers).addcmul_(shift, per_item(correlation, y), value=-1)
     energy = over_channels(unknown.square() - 2 * far * found.error) + found.kept
+    if hints.correlated is not None:
+        correlation = torch.full_like(correlation, hints.correlated)
 
     error, total, outlying = mean(found.error), mean(energy).clamp(min=0), mean(outliers.square())
     error_se, energy_se = (found.log_se * torch.stack([error, total + outlying], 1)).unbind(1)
-    tails = 1 - mean(found.level) / mean(found.variance).clamp(min=tiny(y))
     shares = total * torch.stack([tails, correlation, irregularity.minimum(correlation), rician])
     plain = [clipped_share(clipped), mean(shift.square()), outlying, error, error_se, energy_se]
     return _Found(
@@ -192,19 +217,19 @@ def _by_compiled_region(y: Tensor, hints: Hints) -> ImageNoise | None:
     return region(y.contiguous(), hints).mapped(torch.clone, torch.clone)
 
 
-def blind_noise(y: Tensor, correlated: bool | None, *, copies: bool = True) -> ImageNoise:
-    """Estimate the noise of each image or volume; the options are those of `Hints`."""
-    if (noise := _by_compiled_region(y, Hints(correlated))) is None:
-        work = partial(_in_tiles, Hints(correlated, copies), as_pictures(y))
+def blind_noise(y: Tensor, hints: Hints) -> ImageNoise:
+    """Estimate the noise of each image or volume."""
+    if (noise := _by_compiled_region(y, hints._replace(copies=True))) is None:
+        work = partial(_in_tiles, hints, as_pictures(y))
         noise = _described(y, first_that_fits(work, TILE_SIDES)[0])
     striped = has_stripes(as_pictures(y)).view(len(y), -1).any(1)
     return replace(noise, findings={Finding.STRIPES: striped, **noise.findings})
 
 
-def noise_in_training(y: Tensor, correlated: bool | None) -> ImageNoise:
+def noise_in_training(y: Tensor, hints: Hints) -> ImageNoise:
     """Estimate it for a training step: in one piece, so that nothing branches.
 
     The noise energy is only a constant in a loss, so it is not refined.
     """
-    hints = Hints(correlated, refine=False)
+    hints = hints._replace(refine=False)
     return _by_compiled_region(y, hints) or in_one_piece(y, hints)

@@ -3,13 +3,14 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cache, partial
 from typing import Any, TypeVar, cast
 
 import torch
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_options: ContextVar[dict[str, Any] | None] = ContextVar("options", default=None)
+_compiler: ContextVar[Callable[..., Any] | None] = ContextVar("compiler", default=None)
 
 
 @contextmanager
@@ -43,14 +44,15 @@ def compiled_noise(**options: Any) -> Iterator[None]:
     ...     round(wt.noise_map(y).mean().item(), 2)
     0.1
     """
-    token = _options.set({"dynamic": False} | (options or {"mode": "reduce-overhead"}))
+    settings: dict[str, Any] = {"dynamic": False} | (options or {"mode": "reduce-overhead"})
+    token = _compiler.set(cache(partial(torch.compile, **settings)))
     try:
         yield
     finally:
-        _options.reset(token)
+        _compiler.reset(token)
 
 
 def compiled(function: Function) -> Function | None:
     """Compile a function inside `compiled_noise`. Its next call may overwrite its outputs."""
-    options = None if torch.compiler.is_compiling() else _options.get()
-    return None if options is None else cast(Function, torch.compile(function, **options))
+    compiler = None if torch.compiler.is_compiling() else _compiler.get()
+    return None if compiler is None else cast(Function, compiler(function))

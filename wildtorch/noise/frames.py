@@ -62,7 +62,7 @@ def _around(x: Tensor, size: int = _WINDOW) -> Tensor:
     return box_mean(x, size, (-2, -1) if x.ndim >= 4 else (-1,))
 
 
-def _centre(y: Tensor, twin: Tensor) -> Tensor:
+def centre_of(y: Tensor, twin: Tensor) -> Tensor:
     """Guess the scene by a rule that treats both frames alike, and keeps none of their noise.
 
     Then ``(y - centre) (y - twin)`` is the energy that the first frame's noise really drew, also
@@ -115,7 +115,7 @@ def _with_clipping(noise: Kind, frame: Tensor, variance: Tensor) -> Kind:
 
 def _twin_noise(y: Tensor, aligned: Aligned, counted: Tensor) -> TwinNoise:
     twin = aligned.frame.where(counted, y)
-    centre, sample = _centre(y, twin), (y - twin) / math.sqrt(2)
+    centre, sample = centre_of(y, twin), (y - twin) / math.sqrt(2)
     energy = (y - centre) * (y - twin)
     fields = _shared_fields(sample.square(), energy, counted, aligned.misalignment / 2)
     return _with_clipping(TwinNoise(samples=sample, centre=centre, **fields), y, fields["variance"])

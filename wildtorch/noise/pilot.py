@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from wildtorch import bundled
 from wildtorch.memory import chunk_size_for, first_that_fits, halves
 from wildtorch.noise.clipping import limits
 from wildtorch.noise.layers import SIDE
-from wildtorch.noise.network import NoiseNet, Prediction
+from wildtorch.noise.network import Prediction
 from wildtorch.noise.pilot_network import Context
 from wildtorch.noise.spectrum import opponent
+from wildtorch.noise.weights import SHIPPED, Weights
 from wildtorch.precision import full_precision
 from wildtorch.tensors import grey_copies, over_channels, tiny
 from wildtorch.tiling import Tile, by_tiles, tiles
@@ -50,7 +50,8 @@ class Hints(NamedTuple):
 
     correlated: bool | None = None  # settles what is else a probability
     copies: bool = True  # False if no picture is a grey one in three channels, which saves work
-    refine: bool = True  # False if a rougher noise energy will do, which saves more
+    refine: bool = True  # False if a rougher description will do, which saves more
+    weights: Weights = SHIPPED
 
 
 class Normalised:
@@ -76,7 +77,7 @@ class Normalised:
             self._own, ends = (x.narrow(-3, 0, 1).where(copies, x) for x in (self._own, ends))
         hint = 0 if hints.correlated is None else 2 * hints.correlated - 1
         self._context = Context.of(self._own, self._own.new_full((len(pictures),), hint), ends)
-        self._net = bundled.shared(NoiseNet, "noise", pictures)
+        self._net = hints.weights.network(pictures)
 
     def _prepared(self, centred: Tensor) -> Tensor:
         x = (centred / self._divisor).float()
@@ -111,17 +112,18 @@ class Normalised:
         )
 
 
-def pilot_residual(y: Tensor) -> Tensor:
+def pilot_residual(y: Tensor, weights: Weights = SHIPPED) -> Tensor:
     """Return what the pilot takes away from images of any size."""
+    hints = Hints(weights=weights)
 
     def of_tile(x: Tensor) -> Tensor:
-        (found,) = by_chunks(lambda own: (Normalised(own, Hints()).residual(),), as_pictures(x))
+        (found,) = by_chunks(lambda own: (Normalised(own, hints).residual(),), as_pictures(x))
         return found.reshape(x.shape)
 
     return first_that_fits(lambda side: by_tiles(of_tile, y, network_tiles(y, side)), TILE_SIDES)[0]
 
 
-def pilot_of(y: Tensor) -> Tensor:
+def pilot_of(y: Tensor, weights: Weights = SHIPPED) -> Tensor:
     """Denoise images as a model does, but outside any autocast of the caller's."""
     with full_precision(y.device):
-        return y - pilot_residual(y)
+        return y - pilot_residual(y, weights)

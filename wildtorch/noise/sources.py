@@ -1,6 +1,5 @@
 """From the data and whatever the user knows, pick the source of the noise estimate."""
 
-from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
@@ -9,7 +8,7 @@ from wildtorch.blackbox.physics import MeasurementLayout, measurement_layout
 from wildtorch.blackbox.traits import lineage
 from wildtorch.checks import check_channels_first, check_data
 from wildtorch.noise.around import anomalies_of, noise_around
-from wildtorch.noise.blind import ImageNoise, blind_noise
+from wildtorch.noise.blind import blind_noise
 from wildtorch.noise.description import Noise
 from wildtorch.noise.generic import generic_noise
 from wildtorch.noise.given import residual_noise, with_known_level, with_modelled_level
@@ -20,9 +19,12 @@ from wildtorch.noise.physics import (
     spare_noise,
     where_measured,
 )
+from wildtorch.noise.profile import Network, Profile, check_profile, network_of
 from wildtorch.precision import measuring
 from wildtorch.preprocess.anomalies import Anomalies
 from wildtorch.tensors import LEAST_SIDE, box_mean, is_image
+
+_SHIPPED = network_of(None, blind_noise)
 
 
 def _without_image(
@@ -43,7 +45,7 @@ def estimate_noise(
     pilot: Tensor | None = None,
     correlated: bool | None = None,
     physics: Any = None,
-    network: Callable[[Tensor, bool | None], ImageNoise] = blind_noise,
+    network: Network = _SHIPPED,
 ) -> Noise:
     """Estimate the noise of `y`: by `sigma`, else `pilot`, else a noise model, else blindly.
 
@@ -76,14 +78,16 @@ def estimate_noise(
 
 
 @measuring
-def noise_map(y: Tensor, *, correlated: bool | None = None) -> Tensor:
+def noise_map(
+    y: Tensor, *, correlated: bool | None = None, profile: Profile | None = None
+) -> Tensor:
     """Estimate the standard deviation of the noise at each entry of `y`, from `y` alone.
 
     Parameters
     ----------
     y
         Noisy images (B, C, H, W), or other data (B, ...).
-    correlated
+    correlated, profile
         As in `estimate`.
 
     Returns
@@ -105,8 +109,12 @@ def noise_map(y: Tensor, *, correlated: bool | None = None) -> Tensor:
     """
     data = check_data(y)
     check_channels_first(data)
-    found = anomalies_of(data) if is_image(data) and data.ndim == 4 else Anomalies()
+    check_profile(profile)
+    network = network_of(profile, blind_noise)
+    found = anomalies_of(data, None, profile) if is_image(data) and data.ndim == 4 else Anomalies()
     variance = noise_around(
-        found, data, lambda extract: estimate_noise(extract(data), correlated=correlated)
+        found,
+        data,
+        lambda extract: estimate_noise(extract(data), correlated=correlated, network=network),
     ).variance
     return (box_mean(variance, 5, (-2, -1)) if is_image(data) else variance).sqrt()

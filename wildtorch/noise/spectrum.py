@@ -5,11 +5,13 @@ from itertools import pairwise
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from wildtorch.transfer import constant, table
 
 KNOTS = (0.0, 1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 3 / 8, 1 / 2)  # cycles per pixel
 _GAPS = tuple(high - low for low, high in pairwise(KNOTS))
+_FAINT = 0.02  # of the noise's standard deviation
 OPPONENT = tuple(
     tuple(value / math.hypot(*row) for value in row) for row in ((1, 1, 1), (1, 0, -1), (1, -2, 1))
 )
@@ -68,3 +70,22 @@ def coloured(signs: Tensor, spectrum: Tensor) -> Tensor:
     length = torch.linalg.vector_norm(planes, dim=dims, keepdim=True)
     planes /= length / math.sqrt(planes.shape[dims[0] :].numel())
     return planes.view(*planes.shape[:2], *signs.shape[2:])
+
+
+def surrogates(signs: Tensor, residual: Tensor, spectrum: Tensor) -> Tensor:
+    """Do as `coloured`, but keep the fine structure of a `residual`'s own spectrum, (B, ...).
+
+    Knots miss narrow bands, slanted ones and the covariance between colours. The residual has them
+    all, so it gets random phases from the `signs`, the same for all its channels (Theiler et al.,
+    1992), and is then filtered from its own smooth spectrum to the noise's.
+    """
+    size, colour = residual.shape[-2:], residual.ndim == 4 and residual.shape[1] == 3
+    planes = residual.reshape(len(residual), -1, *size)
+    seen = measured(opponent(planes) if colour else planes)
+    drawn = signs.reshape(*signs.shape[:2], -1, *size)
+    phases = torch.view_as_real(torch.fft.rfft2(drawn.narrow(2, 0, 1) if colour else drawn))
+    phases = torch.view_as_complex(F.normalize(phases, dim=-1))
+    scrambled = torch.fft.irfft2(torch.fft.rfft2(planes) * phases, size)
+    # A faint white part serves where the residual has nothing at all.
+    scrambled = scrambled.add_(drawn, alpha=_FAINT).view(len(signs), *residual.shape)
+    return coloured(scrambled, spectrum / (seen + _FAINT**2))

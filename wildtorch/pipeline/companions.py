@@ -36,16 +36,18 @@ def check_place(place: Path | None, inputs: int = 1) -> None:
         raise ValueError(f"{place} is one file, but there are {inputs} inputs; name a folder")
 
 
-def without_twins(sources: dict[Path, Path], twin: Path | None) -> dict[Path, Path]:
-    """Check the place of the twins, and leave out the inputs that are the twin of another."""
-    if twin is None:
+def without_companions(
+    sources: dict[Path, Path], place: Path | None, role: str
+) -> dict[Path, Path]:
+    """Check the place of the companions, and leave out the inputs that go with another."""
+    if place is None:
         return sources
-    twins = set()
-    for source, name in sources.items() if twin.is_dir() else ():
+    others = set()
+    for source, name in sources.items() if place.is_dir() else ():
         with suppress(OSError):
-            twins.add(companion_path(twin, source, name, "twin").resolve())
-    kept = {s: name for s, name in sources.items() if s.resolve() not in twins} or sources
-    check_place(twin, len(kept))
+            others.add(companion_path(place, source, name, role).resolve())
+    kept = {s: name for s, name in sources.items() if s.resolve() not in others} or sources
+    check_place(place, len(kept))
     return kept
 
 

@@ -8,6 +8,7 @@ import torch
 
 from wildtorch.checks import check_confidence, check_positive
 from wildtorch.io.axes import check_letters
+from wildtorch.noise.profile import Profile, check_profile
 from wildtorch.risk.wild_bound import Rho
 from wildtorch.selection.select import Tuning
 
@@ -46,6 +47,7 @@ class Config:
     twin: Path | None = None
     frames: bool = False
     clean: Path | None = None
+    profile: Profile | None = None
 
     criterion: str = "estimate"
     rho: Rho | None = None
@@ -56,6 +58,7 @@ class Config:
 
     def __post_init__(self) -> None:
         check_confidence(self.confidence)
+        check_profile(self.profile)
         for name in ("peak", "sigma"):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, check_positive(value, name)[0])

@@ -9,19 +9,20 @@ from typing import Literal
 import numpy as np
 import torch
 
+from wildtorch.atomic import atomic, write_bytes
 from wildtorch.blackbox.call import Model
 from wildtorch.blackbox.guard import modules_behind
 from wildtorch.findings import Finding
-from wildtorch.io.atomic import atomic, write_bytes
 from wildtorch.io.files import format_for, holds_floats, needs_floats, suffix_of, write_picture
 from wildtorch.io.picture import Output, is_noisy
 from wildtorch.models.specs import files_behind
+from wildtorch.noise.profile import Profile, load_profile
 from wildtorch.pipeline.companions import (
     FurtherFrames,
     companion_path,
     open_frames,
     open_with_twin,
-    without_twins,
+    without_companions,
 )
 from wildtorch.pipeline.config import Config, pick_device
 from wildtorch.pipeline.denoiser import Denoiser, PartResult
@@ -115,7 +116,9 @@ class DenoiseJob:
         if model is None:  # the best picture that we have; but a mix has no wild bound
             model, config = "pretrained", replace(config, blend=not config.tuning().uses_wild_bound)
         self._config, self._output = config, Path(output)
-        self._inputs = without_twins(find_inputs(noisy, skip=self._output), config.twin)
+        self._inputs = without_companions(
+            find_inputs(noisy, skip=self._output), config.twin, "twin"
+        )
         self._frames = list(self._inputs) if config.frames else []
         names = dict([next(iter(self._inputs.items()))]) if config.frames else self._inputs
         if config.as_float:
@@ -146,6 +149,7 @@ class DenoiseJob:
         options |= {name: getattr(self._config, name) for name in _RECORDED}
         further: Row = {"twin": digest(twin)} if twin else {}
         further |= {"frames": list(map(digest, self._frames))} if self._frames else {}
+        further |= {"profile": self._config.profile.digest} if self._config.profile else {}
         name = self._names[source]
         return Record(self._output, name, source, options | further, self._model_digest)
 
@@ -165,7 +169,8 @@ class DenoiseJob:
             if self._frames
             else open_with_twin(source, twin, config.axes)
         ) as (opened, frames):
-            return self._write(Pages(opened), frames, target, record, named, ours=bool(earlier))
+            pages = Pages(opened, config.profile)
+            return self._write(pages, frames, target, record, named, ours=bool(earlier))
 
     def _write(
         self,
@@ -249,6 +254,7 @@ def denoise_file(
     trust_code: bool = False,
     seed: int = 0,
     device: str | torch.device | None = None,
+    profile: PathLike | Profile | None = None,
 ) -> list[Row]:
     """Denoise image files at the best strength, as the command ``wildtorch denoise`` does.
 
@@ -285,6 +291,8 @@ def denoise_file(
         Of the random signs.
     device
         By default that of a model's own weights, or else CUDA, then MPS, then the CPU.
+    profile
+        A profile of the instrument from `calibrate`, or its file.
 
     Returns
     -------
@@ -332,6 +340,7 @@ def denoise_file(
         local=local,
         per_page=per_page,
         as_float=as_float,
+        profile=load_profile(profile) if isinstance(profile, str | os.PathLike) else profile,
     )
     errors: dict[Path, Exception] = {}
     job = DenoiseJob(sources, target, model, config)

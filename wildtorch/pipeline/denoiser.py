@@ -1,5 +1,6 @@
 """One model on the parts of a page, each scaled to about 0..1, masked and with its frames."""
 
+import copy
 import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -11,8 +12,9 @@ from torch import Tensor, nn
 from wildtorch.blackbox.call import Model
 from wildtorch.blackbox.traits import has_strength
 from wildtorch.findings import Finding, Notice
-from wildtorch.io.units import Units, by_data, nominal, peak_of
+from wildtorch.io.units import Units, by_data, by_type, nominal, peak_of
 from wildtorch.models.specs import is_users_code, load_model
+from wildtorch.noise.profile import Profile
 from wildtorch.pipeline.companions import FurtherFrames
 from wildtorch.pipeline.config import Config
 from wildtorch.pipeline.parts import Detection, Page, Pixels, known_pixels, values_of
@@ -41,9 +43,10 @@ class ScaledPart:
     averaged: bool = False
 
 
-def _with_holes(
+def with_holes(
     values: np.ndarray, nodata: float | None, units: Units, device: torch.device
 ) -> tuple[Tensor, Tensor | None]:
+    """Scale a part, with zeros for the pixels without data; also mark those."""
     y, known = units.to_tensor(values).to(device), known_pixels(values, nodata)
     if known is None:
         return y, None
@@ -56,7 +59,7 @@ def _aligned(
 ) -> Iterator[Aligned]:
     """Align by all pixels with data; the stars that a mask would hide tell the shift best."""
     for name, values in frames:
-        frame, missing = _with_holes(values, None, units, first[0].device)
+        frame, missing = with_holes(values, None, units, first[0].device)
         try:
             yield align(first[0], frame, (first[1], missing))
         except ValueError as error:
@@ -71,12 +74,14 @@ def scaled_part(
     pixels, nodata, slope = page.pixels(part), page.info.nodata, abs(page.info.calibration[0])
     units = scaling(pixels.values, pixels.counted)
     peak = config.peak / slope if config.peak else peak_of(pixels.values, pixels.counted)
-    y, missing = _with_holes(pixels.values, nodata, units, config.device)
+    y, missing = with_holes(pixels.values, nodata, units, config.device)
     options = Options(
         sigma=config.sigma and config.sigma / (units.scale * slope),
         correlated=config.correlated,
         confidence=config.confidence,
         peak=peak / units.scale,
+        profile=config.profile,
+        unit=units.scale * slope / by_type(page.info.dtype).scale,
     )
     averaged = frames is not None and frames.averaged and not pixels.found.blank
     if pixels.found.blank:
@@ -94,7 +99,7 @@ def scaled_part(
         mean = np.stack([units.to_values(plane) for plane in y[0]], 2)
         if missing is not None:
             mean = np.where(missing[0, 0, ..., None].cpu().numpy(), pixels.values, mean)
-        pixels = Pixels(mean, Detection.of(mean, nodata))
+        pixels = Pixels(mean, Detection.of(mean, nodata, config.profile))
     mask = None if pixels.counted is None else torch.from_numpy(pixels.counted).to(config.device)
     options = replace(options, mask=mask, anomalies=pixels.found.anomalies)
     return ScaledPart(part, pixels, y, units, peak, options, averaged)
@@ -180,6 +185,12 @@ class Denoiser:
             else os.fspath(model)
         )
         self._models: dict[int, Model] = {}
+
+    def with_profile(self, profile: Profile | None) -> "Denoiser":
+        """Return the same models under another profile."""
+        other = copy.copy(self)
+        other.config = replace(self.config, profile=profile)
+        return other
 
     @property
     def is_named(self) -> bool:

@@ -6,8 +6,8 @@ import os
 from pathlib import Path
 from typing import Any
 
+from wildtorch.atomic import write_bytes
 from wildtorch.findings import code_of
-from wildtorch.io.atomic import write_bytes
 
 FORMAT_VERSION = 3
 FOLDER = ".wildtorch"

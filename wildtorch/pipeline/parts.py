@@ -11,6 +11,7 @@ from wildtorch.io.files import Opened
 from wildtorch.io.picture import PageInfo
 from wildtorch.io.units import by_distinct_values
 from wildtorch.noise.around import anomalies_of
+from wildtorch.noise.profile import Profile
 from wildtorch.preprocess.anomalies import DISTINCT_TAIL, Anomalies, union
 from wildtorch.preprocess.channels import Layout, Part, Policy, split
 from wildtorch.results import Row
@@ -49,14 +50,15 @@ class Detection:
     empty: bool = False  # no pixel has data
 
     @classmethod
-    def of(cls, values: np.ndarray, nodata: float | None) -> "Detection":
+    def of(cls, values: np.ndarray, nodata: float | None, profile: Profile | None) -> "Detection":
         """Leave out NaN, the no-data value, areas without noise and extreme pixels."""
         known = known_pixels(values, nodata)
         if known is not None and not known.any():
             layout = Layout.CHANNELS if values.shape[2] > 1 else Layout.JOINT
             return cls(blank=True, layout=layout, empty=True)
         y = by_distinct_values(values, known, DISTINCT_TAIL).to_tensor(values)
-        found = anomalies_of(y, None if known is None else torch.from_numpy(~known)[None, None])
+        masked = None if known is None else torch.from_numpy(~known)[None, None]
+        found = anomalies_of(y, masked, profile)
         layout = next(iter(found.layouts), Layout.JOINT)
         ignored = union(found.masked, found.flat, found.extreme)
         if ignored is None:
@@ -105,13 +107,22 @@ class Page:
     index: int
     values: np.ndarray  # (H, W, S)
     info: PageInfo
+    profile: Profile | None  # its network judges the extreme pixels
     _detections: dict[Part, Detection]
+
+    def under(self, profile: Profile | None) -> "Page":
+        """Return the page as it is read with another profile."""
+        return (
+            self
+            if profile is self.profile
+            else Page(self.index, self.values, self.info, profile, {})
+        )
 
     def pixels(self, part: Part) -> Pixels:
         """Take a part. Its anomalies are detected once, however often the page is read."""
         values = values_of(part, self.values)
         if part not in self._detections:
-            self._detections[part] = Detection.of(values, self.info.nodata)
+            self._detections[part] = Detection.of(values, self.info.nodata, self.profile)
         return Pixels(values, self._detections[part])
 
     def parts(self, policy: Policy) -> list[Part]:
@@ -130,13 +141,13 @@ class Page:
 class Pages:
     """Reads the pages of an open file, and remembers what was detected in each."""
 
-    def __init__(self, source: Opened) -> None:
-        self.source, self.infos = source, source.picture.infos
+    def __init__(self, source: Opened, profile: Profile | None) -> None:
+        self.source, self.infos, self._profile = source, source.picture.infos, profile
         self._detections: dict[int, dict[Part, Detection]] = {}
 
     def __getitem__(self, index: int) -> Page:
         found = self._detections.setdefault(index, {})
-        return Page(index, self.source.page(index), self.infos[index], found)
+        return Page(index, self.source.page(index), self.infos[index], self._profile, found)
 
     def forget(self, index: int) -> None:
         """Drop what is known of a page that is done."""

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from wildtorch.io.atomic import write_bytes
+from wildtorch.atomic import write_bytes
 from wildtorch.io.files import SUFFIXES, suffix_of
 
 if TYPE_CHECKING:

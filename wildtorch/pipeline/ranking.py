@@ -18,7 +18,7 @@ from wildtorch.pipeline.companions import (
     companion_path,
     open_companion,
     open_with_twin,
-    without_twins,
+    without_companions,
 )
 from wildtorch.pipeline.config import Config
 from wildtorch.pipeline.denoiser import (
@@ -38,7 +38,7 @@ from wildtorch.results import Risk, Row
 from wildtorch.selection.compare import naming, output_scorer
 
 _ADDED_COLUMNS = ["warning_codes", "layout", "counted", "channels", *TWIN_FIELDS]
-_ADDED_COLUMNS += ["optimism", "standard_error"]
+_ADDED_COLUMNS += ["optimism", "standard_error", "guaranteed", "pairs_needed"]
 
 
 class NoisyPage:
@@ -89,7 +89,7 @@ class RankingJob:
         outputs: Sequence[Path] = (),
     ) -> None:
         self._contenders, self._config = contenders, config
-        self._names = without_twins(find_inputs(noisy), config.twin)
+        self._names = without_companions(find_inputs(noisy), config.twin, "twin")
         self.sources = list(self._names)
         check_place(config.clean)
         for place in outputs:
@@ -109,7 +109,7 @@ class RankingJob:
             open_with_twin(source, twin, config.axes) as (opened, frames),
             open_companion(clean, opened, config.axes, "reference") as reference,
         ):
-            pages = Pages(opened)
+            pages = Pages(opened, config.profile)
             pages.check_sizes()
             for index, info in enumerate(pages.infos):
                 page = pages[index]

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
+from wildtorch.atomic import write_bytes
 from wildtorch.findings import Notice
-from wildtorch.io.atomic import write_bytes
 from wildtorch.io.picture import PageInfo
 from wildtorch.pipeline.config import Config
 from wildtorch.pipeline.denoiser import PartResult
@@ -82,6 +82,7 @@ def part_figures(result: PartResult, info: PageInfo, clean: np.ndarray | None = 
         "optimism": risk.optimism.item() * scale**2,
         "standard_error": risk.standard_error.item() * scale**2,
         "rho": risk.rho.item(),
+        "guaranteed": bool(risk.guaranteed),
         "blend": 0.0 if result.unchanged or not selection else selection.blend.item(),
         "sigma": math.sqrt(risk.noise_var.item()) * abs(scale),
         "scale": scale,
@@ -114,7 +115,7 @@ def row_of(parts: list[Row], info: PageInfo, model: str, config: Config) -> Row:
     row = {"gamma": main["gamma"], "mse": mean("mse"), "bound": mean("bound"), "psnr": psnr("mse")}
     if "true_mse" in main:
         row |= {"true_mse": mean("true_mse"), "true_psnr": psnr("true_mse")}
-    own = ["peak", "count", "optimism", "standard_error", "rho", "notices", "part"]
+    own = ["peak", "count", "optimism", "standard_error", "rho", "guaranteed", "notices", "part"]
     if config.blend:
         row["blend"] = main["blend"]
     else:
@@ -141,6 +142,9 @@ def row_of(parts: list[Row], info: PageInfo, model: str, config: Config) -> Row:
     if "single_mse" in main:
         row |= {"single_psnr": psnr("single_mse"), "checked_psnr": psnr("checked_mse")}
     noisy = [part for part in parts if part["sigma"] > 0]
+    if config.profile is not None:
+        row["guaranteed"] = bool(noisy) and all(part["guaranteed"] for part in noisy)
+        row["pairs_needed"] = config.profile.pairs_needed(config.confidence)
     add_warnings(row, (notice for part in noisy or parts for notice in part["notices"]))
     return row
 

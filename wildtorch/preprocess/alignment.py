@@ -9,6 +9,7 @@ from torch import Tensor
 from wildtorch.findings import Finding, Notice, Notices
 from wildtorch.preprocess.registration import (
     detail,
+    exposure,
     gain_and_offset,
     moving_regions,
     pooled,
@@ -18,7 +19,7 @@ from wildtorch.preprocess.registration import (
     whole_shift,
 )
 from wildtorch.results import Drift
-from wildtorch.tensors import inner, mean, median, over_channels
+from wildtorch.tensors import inner, mean, median, over_channels, per_item
 from wildtorch.transfer import numbers
 
 COPY = (
@@ -32,6 +33,7 @@ OTHER_SCENE = (
 _NO_OVERLAP = "the two frames have no pixel with data in common"
 _LEAST_SIDE = 16
 _WORTH_TELLING = 0.005  # of the pixels
+_GROSS = 4  # times the mean squared difference
 
 _SIDES, _LEAST_CELLS = (1, 2, 4, 8, 16), 8
 _SIGNIFICANCE, _LEAST, _PLAIN = 4, 0.1, 0.6  # a correlation: in standard deviations, and its limits
@@ -60,7 +62,7 @@ def _is_copy(y: Tensor, twin: Tensor, valid: Tensor, *, pictorial: bool) -> Tens
     return (gap <= least) & (steps.amax(1) > 0)
 
 
-def _likeness(y: Tensor, twin: Tensor, valid: Tensor) -> Likeness:
+def _likeness(y: Tensor, twin: Tensor, valid: Tensor, *, clean: bool) -> Likeness:
     """Compare aligned images octave by octave."""
     weight, greys = valid.to(y.dtype), [over_channels(x) for x in (y, twin)]
     shared, powers = [], []
@@ -70,9 +72,12 @@ def _likeness(y: Tensor, twin: Tensor, valid: Tensor) -> Likeness:
         needed = (_LEAST + _SIGNIFICANCE * share.flatten(1).sum(1).rsqrt()).clamp(max=_PLAIN)
         shared.append(inner(unit(bands[0]), unit(bands[1])) > needed)
         powers.append(side**2 * torch.stack([mean(band.square()) for band in bands]))
-    red = (powers[-1] > _RED * powers[max(0, len(powers) - 3)]).any(0)
+    red = powers[-1] > _RED * powers[max(0, len(powers) - 3)]
     finer = torch.stack(powers[: max(1, len(powers) - 2)])
     unlike = (finer.amax(1) > _UNLIKE * finer.amin(1)).any(0)
+    if clean:  # a reference always has less fine detail, and its scene may lie below the noise
+        red, unlike = red & (_UNLIKE * powers[-1] > powers[-1].amax(0)), torch.zeros_like(unlike)
+    red = red.any(0)
     apart = ~torch.stack(shared).any(0) & (powers[0].amax(0) > 0)
     copy = _is_copy(y, twin, valid, pictorial=True)
     return Likeness(copy, apart & (red | unlike), apart & ~(red | unlike))
@@ -100,17 +105,26 @@ def _as_it_is(y: Tensor, twin: Tensor, valid: Tensor) -> tuple[Aligned, Likeness
     return Aligned(twin.where(valid, y), valid, y.new_zeros(valid.shape)), Likeness(copy, no, no)
 
 
-def _drifted(y: Tensor, known: Tensor, twin: Tensor, own: Tensor) -> tuple[Aligned, Likeness]:
+def _drifted(
+    y: Tensor, known: Tensor, twin: Tensor, own: Tensor, *, clean: bool
+) -> tuple[Aligned, Likeness]:
     shift = whole_shift(y, known, twin, own)
     twin, inside = shifted(twin, shift)
     valid = known & inside & shifted(own, shift)[0]
-    gain, offset = gain_and_offset(y, twin, valid)
+    gain, offset = (exposure if clean else gain_and_offset)(y, twin, valid)
     twin = ((twin - offset[..., None, None]) / gain[..., None, None]).where(valid, y)
     motion = moving_regions(twin - y - subpixel_shift(y, twin, valid)[1], valid)
+    if clean:  # a reference is the truth, so it takes a gross difference to set any of it aside
+        square = over_channels((twin - y).square())
+        there, elsewhere = (
+            inner(square, x) / mean(x.to(y.dtype)) for x in (motion, valid & ~motion)
+        )
+        motion = motion & per_item(there > _GROSS * elsewhere, motion)
     still = valid & ~motion
     rest, _, misalignment = subpixel_shift(y, twin, still)
     drift = Drift(shift, rest, gain, offset, mean(motion.to(y.dtype)))
-    return Aligned(twin.where(still, y), still, misalignment, drift), _likeness(y, twin, valid)
+    aligned = Aligned(twin.where(still, y), still, misalignment, drift)
+    return aligned, _likeness(y, twin, valid, clean=clean)
 
 
 def align_without_sync(
@@ -119,15 +133,17 @@ def align_without_sync(
     missing: tuple[Tensor | None, Tensor | None] = (None, None),
     *,
     pictorial: bool = True,
+    clean: bool = False,
 ) -> tuple[Aligned, Likeness]:
     """Align images, and take other data as they are. The host does not wait for the device.
 
-    `missing` marks the pixels of each frame that hold no data; their values must be finite.
+    `missing` marks the pixels of each frame that hold no data; their values must be finite. The
+    second frame may be a `clean` reference.
     """
     known, own = (_known(y, marks) for marks in missing)
     if not (pictorial and y.ndim == 4 and min(y.shape[2:]) >= _LEAST_SIDE):
         return _as_it_is(y, twin, known & own)
-    return _drifted(y, known, twin, own)
+    return _drifted(y, known, twin, own, clean=clean)
 
 
 def motion_notices(share: float) -> tuple[Notice, ...]:
@@ -141,9 +157,10 @@ def align(
     missing: tuple[Tensor | None, Tensor | None] = (None, None),
     *,
     pictorial: bool = True,
+    clean: bool = False,
 ) -> Aligned:
     """Align a second frame, and refuse what is none, in one host sync."""
-    aligned, like = align_without_sync(y, twin, missing, pictorial=pictorial)
+    aligned, like = align_without_sync(y, twin, missing, pictorial=pictorial, clean=clean)
     shares = y.new_zeros(len(y)) if aligned.drift is None else aligned.drift.moved
     empty = ~aligned.valid.flatten(1).any(1)
     notices = []

@@ -39,6 +39,7 @@ _MOTION_CELL = 4
 _WINDOWS = (3, 7)  # cells
 _MOTION_SIGNIFICANCE = 5.0  # standard deviations
 _LEAST_RATIO = 2.0
+_OTHER_EXPOSURE = 0.8  # of the squared difference: what a gain and an offset may leave at most
 
 
 def pooled(x: Tensor, weight: Tensor, side: int) -> tuple[Tensor, Tensor]:
@@ -112,7 +113,9 @@ def whole_shift(y: Tensor, y_valid: Tensor, twin: Tensor, twin_valid: Tensor) ->
     significant = (
         inner(first, change) > (_SHIFT_SIGNIFICANCE + (2 * nearer.log1p()).sqrt()) * chance
     )
-    return shift * significant.unsqueeze(1)
+    # A few bright outliers can make that sum, but not the absolute differences.
+    closer = mean((first - matched).abs()) < mean((first - second).abs())
+    return shift * (significant & closer).unsqueeze(1)
 
 
 def _slopes(x: Tensor) -> tuple[Tensor, ...]:
@@ -189,6 +192,31 @@ def gain_and_offset(y: Tensor, twin: Tensor, valid: Tensor) -> tuple[Tensor, Ten
     best = torch.cat([line.misfit for line in lines], -1).argmin(-1, keepdim=True)
     gain = torch.cat([line.gain for line in lines], -1).gather(-1, best)
     return gain.squeeze(-1), (whole.means[1] - gain * whole.means[0]).squeeze(-1)
+
+
+def exposure(y: Tensor, reference: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
+    """Fit ``reference = gain * y + offset``, each (B, C), where the reference has little noise.
+
+    That takes a regression of `y` on it, since the noise adds to the spread of `y` alone. A small
+    difference, such as the bias of clipping, is a part of the error of `y`, and is left.
+    """
+    weight, side = valid.to(y.dtype), max(2, min(_LARGEST_CELL, min(y.shape[2:]) // _CELLS))
+    (first, share), (second, _) = (pooled(x, weight, side) for x in (y, reference))
+    share = share / share.sum((2, 3), keepdim=True).clamp(min=tiny(y))
+
+    def average(x: Tensor) -> Tensor:
+        return (x * share).sum((2, 3), keepdim=True)
+
+    own, given = first - average(first), second - average(second)
+    slope = average(own * given) / average(given.square())
+    slope = slope.where(slope.isfinite() & (slope > 0), 1.0)
+    intercept = average(first) - slope * average(second)
+    before, after = (
+        inner((y - x).square(), weight) for x in (reference, slope * reference + intercept)
+    )
+    differs = (after < _OTHER_EXPOSURE * before).unsqueeze(1)
+    gain, offset = (x.flatten(1) for x in (1 / slope, -intercept / slope))
+    return gain.where(differs, 1.0), offset.where(differs, 0.0)
 
 
 def _stands_out(energy: Tensor, known: Tensor) -> Tensor:

@@ -6,41 +6,57 @@ either, when a user asks for it.
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from wildtorch import constants
 from wildtorch.blackbox.box import BlackBox
 from wildtorch.blackbox.call import Model
 from wildtorch.blackbox.physics import physics_of
+from wildtorch.blackbox.signature import has_signature
 from wildtorch.checks import check_like, check_sigma
 from wildtorch.noise.around import Extract, noise_around
 from wildtorch.noise.blind import ImageNoise, blind_noise
 from wildtorch.noise.description import Noise
 from wildtorch.noise.frames import MeanNoise, TwinNoise, frame_noise
+from wildtorch.noise.profile import Profile, ProfiledNoise, misfits, network_of, weights_of
 from wildtorch.noise.sources import estimate_noise
+from wildtorch.noise.weights import Weights
 from wildtorch.preprocess.anomalies import union
 from wildtorch.risk.estimator import Estimate, Estimator, Pointwise
 from wildtorch.risk.paired import AveragedFrames, PairedFrames
 from wildtorch.risk.probe import Probe, default_draws
 from wildtorch.risk.problem import Options, Problem, Repeats, prepare
+from wildtorch.risk.profiled import SureWithProfile
 from wildtorch.risk.sampling import OnTiles, is_worth_sampling
 from wildtorch.risk.sure import Sure, SureWithPilot
 from wildtorch.risk.wild_bound import Rho, WildBound, WithWildBound
 from wildtorch.wild.signs import draw_key
 
-_ESTIMATORS: dict[type[Noise], Callable[[Probe, Any], Pointwise]] = {
+_ESTIMATORS: dict[type[Noise], Callable[[Probe, Any, Weights], Pointwise]] = {
     Noise: Sure,
     ImageNoise: SureWithPilot,
+    ProfiledNoise: SureWithProfile,
     TwinNoise: PairedFrames,
     MeanNoise: AveragedFrames,
 }
 
 
-def estimator_of(probe: Probe, noise: Noise) -> Pointwise:
+def estimator_of(probe: Probe, noise: Noise, profile: Profile | None) -> Pointwise:
     """Return the estimator that suits a noise estimate."""
-    return _ESTIMATORS[type(noise)](probe, noise)
+    return _ESTIMATORS[type(noise)](probe, noise, weights_of(profile))
+
+
+def suited_to(model: Model, y: Tensor, estimator: Pointwise, profile: Profile | None) -> Pointwise:
+    """Give the model that was calibrated all of the lead over the pilot that its pairs showed."""
+    noise, found = estimator.noise, profile and profile.corrections
+    if not (profile and found and isinstance(noise, ProfiledNoise)):
+        return estimator
+    if found.lead <= constants.USUAL_LEAD or not has_signature(model, y, profile.signatures):
+        return estimator
+    return replace(estimator, noise=replace(noise, lead=torch.full_like(noise.lead, found.lead)))
 
 
 def _from_frames(problem: Problem, repeats: Repeats, probe: Probe) -> Pointwise:
@@ -49,7 +65,7 @@ def _from_frames(problem: Problem, repeats: Repeats, probe: Probe) -> Pointwise:
     noise = frame_noise(y, repeats, union(anomalies.masked, anomalies.extreme))
     noise = replace(noise, findings={**noise.findings, **anomalies.findings(y.device)})
     draws = problem.options.draws or noise.samples.shape[1] // y.shape[1]
-    return estimator_of(replace(probe, draws=draws), noise)
+    return estimator_of(replace(probe, draws=draws), noise, problem.options.profile)
 
 
 def _from_one_frame(problem: Problem, probe: Probe) -> Pointwise:
@@ -64,10 +80,14 @@ def _from_one_frame(problem: Problem, probe: Probe) -> Pointwise:
             pilot=None if pilot is None else extract(pilot),
             correlated=options.correlated,
             physics=problem.operator,
-            network=partial(blind_noise, copies=anomalies.copies),
+            network=network_of(options.profile, blind_noise, copies=anomalies.copies),
         )
 
-    return estimator_of(probe, noise_around(anomalies, problem.y, of_extract))
+    noise = noise_around(anomalies, problem.y, of_extract)
+    if options.profile is not None:
+        unlike = misfits(options.profile, data, noise, options.unit or 1.0)
+        noise = replace(noise, findings={**noise.findings, **unlike})
+    return estimator_of(probe, noise, options.profile)
 
 
 def pointwise_estimator(problem: Problem, *, keys: Tensor | None = None) -> Pointwise:
@@ -93,12 +113,14 @@ class Prepared:
         operator = physics_of(model, self.options.physics)
         if id(operator) not in self._made:
             problem = prepare(self.y, self.options, operator, hide_extreme=hide_extreme)
-            self._made[id(operator)] = problem, pointwise_estimator(problem)
-            return self._made[id(operator)]
-        problem, estimator = self._made[id(operator)]
-        problem = problem.hiding(extreme=hide_extreme)
-        probe = replace(estimator.probe, y=problem.y, hidden=problem.hidden)
-        return problem, estimator_of(probe, estimator.noise)
+            estimator = pointwise_estimator(problem)
+            self._made[id(operator)] = problem, estimator
+        else:
+            problem, estimator = self._made[id(operator)]
+            problem = problem.hiding(extreme=hide_extreme)
+            probe = replace(estimator.probe, y=problem.y, hidden=problem.hidden)
+            estimator = replace(estimator, probe=probe)
+        return problem, suited_to(model, self.y, estimator, self.options.profile)
 
 
 def wild_bound(

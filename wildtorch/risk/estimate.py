@@ -9,9 +9,12 @@ from wildtorch import constants
 from wildtorch.blackbox.box import NOT_FINITE, black_box
 from wildtorch.blackbox.call import Model
 from wildtorch.checks import Sigma, finite
+from wildtorch.models.built_in import with_pilot_of
+from wildtorch.noise.profile import Profile
 from wildtorch.precision import measuring
 from wildtorch.results import Risk
 from wildtorch.risk.choice import Prepared, wild_bound
+from wildtorch.risk.conformal import AS_IT_IS, with_guarantee
 from wildtorch.risk.estimator import Estimate, Pointwise
 from wildtorch.risk.probe import Measurement
 from wildtorch.risk.problem import Options
@@ -43,13 +46,15 @@ def estimate_model(model: Model, y: Tensor, estimator: Pointwise, options: Optio
 def estimate_with(model: Model, prepared: Prepared, rho: Rho | None = None) -> Risk:
     """Do as `estimate` does."""
     y, options = prepared.y, prepared.options
+    model = with_pilot_of(options.profile, model)
     problem, estimator = prepared.for_model(model, hide_extreme=False)
     found = estimate_model(model, y, estimator, options)
     if rho is not None:
         wild = wild_bound(problem, found.estimator, rho, lambda: found)
         with black_box(model, y, physics=options.physics, chunk_size=options.chunk_size) as box:
             found = wild.bounding(box, found, [None] * len(y), rho, options.confidence)
-    return report(found, problem).risk
+    risk = report(found, problem).risk
+    return with_guarantee(risk, model, y, options, AS_IT_IS if rho is None else None)
 
 
 def estimate(
@@ -69,6 +74,7 @@ def estimate(
     mask: Tensor | None = None,
     twin: Tensor | None = None,
     rho: Rho | None = None,
+    profile: Profile | None = None,
 ) -> Risk:
     """Estimate and bound the error of ``model(y)``, with no clean reference.
 
@@ -114,6 +120,9 @@ def estimate(
     rho
         Report the wild bound as `Risk.bound`. ``"auto"`` takes the wild noise scale at which the
         refit's radius matches the estimated error; a number fixes the scale, with no guarantee.
+    profile
+        What `calibrate` has learned of the instrument. Its network takes the shipped one's place,
+        and for the model that was calibrated the bound may be guaranteed; see `Risk.guaranteed`.
 
     Returns
     -------
@@ -153,5 +162,6 @@ def estimate(
         chunk_size=chunk_size,
         mask=mask,
         twin=twin,
+        profile=profile,
     )
     return estimate_with(model, Prepared(y, options), None if rho is None else check_rho(rho))

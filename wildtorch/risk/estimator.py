@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import ClassVar, NamedTuple, Protocol, Self
 
 import torch
@@ -17,6 +17,7 @@ from wildtorch.blackbox.training import ModelInTraining
 from wildtorch.findings import Finding, Findings
 from wildtorch.noise.description import Noise
 from wildtorch.noise.pilot import pilot_of
+from wildtorch.noise.weights import Weights
 from wildtorch.risk.probe import Measurement, Probe
 from wildtorch.tensors import between, mean, over_channels, per_item, smooth, squared_gap, tiny
 from wildtorch.transfer import picker, sent
@@ -143,6 +144,7 @@ class Pointwise(ABC):
 
     probe: Probe
     noise: Noise
+    weights: Weights  # of the noise network, where the noise estimate does not bring a pilot
 
     # What each estimator defines.
 
@@ -195,11 +197,11 @@ class Pointwise(ABC):
 
     def of_the_pilot(self) -> Measurement:
         """Measure the pilot network, as if it were the model."""
-        with black_box(pilot_of, self.probe.y) as box:
+        with black_box(partial(pilot_of, weights=self.weights), self.probe.y) as box:
             return self.measure(box)
 
-    def pilots_flattery(self) -> Tensor:
-        """Return by how much, (B,), a search's risk may overstate the pilot's lead over a fit."""
+    def pilots_flattery(self, distance: Tensor) -> Tensor:
+        """Return by how much, (B,), a search may overrate the pilot against a fit at `distance`."""
         return torch.zeros_like(self.noise.mean_square)
 
     def corrected(self, measurements: list[Measurement]) -> tuple[Self, list[Measurement]]:

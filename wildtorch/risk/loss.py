@@ -21,6 +21,7 @@ from wildtorch.checks import (
 from wildtorch.noise.blind import noise_in_training
 from wildtorch.noise.description import Noise
 from wildtorch.noise.frames import frame_noise
+from wildtorch.noise.profile import Profile, check_profile, network_of
 from wildtorch.noise.sources import estimate_noise
 from wildtorch.precision import full_precision
 from wildtorch.preprocess.alignment import COPY, OTHER_SCENE, align_without_sync
@@ -48,9 +49,11 @@ def loss_of(
     physics: Any,
     generator: torch.Generator | None,
     twin: Tensor | None,
+    profile: Profile | None,
 ) -> Tensor:
     """Compute `wild_loss`, with the model's `output` for `y` if the caller has it already."""
     data = check_batch(y)
+    check_profile(profile)
     in_training = ModelInTraining(model, y, physics, output)
     twin = None if twin is None else check_frame(twin, data, "twin", sigma=sigma)
     level = None if sigma is None else check_sigma(sigma, data, waiting=False)
@@ -59,17 +62,14 @@ def loss_of(
         with torch.no_grad():
             if twin is None:
                 key = draw_key(generator, data.device, there=True)
+                network = network_of(profile, noise_in_training)
                 noise = estimate_noise(
-                    data,
-                    sigma=level,
-                    correlated=correlated,
-                    physics=physics,
-                    network=noise_in_training,
+                    data, sigma=level, correlated=correlated, physics=physics, network=network
                 )
             else:
                 key, noise = data.new_empty(0), _noise_by_twin(data, twin, physics)  # no signs
         probe = Probe(data, range(len(data)), key, 1, constants.TRAINING_STEP)
-        return estimator_of(probe, noise).loss(in_training)
+        return estimator_of(probe, noise, profile).loss(in_training)
 
 
 def wild_loss(
@@ -81,6 +81,7 @@ def wild_loss(
     physics: Any = None,
     generator: torch.Generator | None = None,
     twin: Tensor | None = None,
+    profile: Profile | None = None,
 ) -> Tensor:
     """Return the estimated MSE of ``model(y)`` over the batch, as a differentiable scalar.
 
@@ -95,7 +96,7 @@ def wild_loss(
         ``model(y) -> x``, of the same shape.
     y
         Noisy images (B, C, H, W), or other data (B, ...).
-    sigma, correlated, physics, generator
+    sigma, correlated, physics, generator, profile
         As in `estimate`.
     twin
         A second frame, like `y`. The model then runs once, and the gradient is that of Noise2Noise
@@ -126,4 +127,4 @@ def wild_loss(
     >>> net.weight.grad.shape
     torch.Size([1, 1, 3, 3])
     """
-    return loss_of(model, y, None, sigma, correlated, physics, generator, twin)
+    return loss_of(model, y, None, sigma, correlated, physics, generator, twin, profile)

@@ -21,12 +21,13 @@ from wildtorch.checks import (
 )
 from wildtorch.findings import Notices
 from wildtorch.noise.around import anomalies_of
+from wildtorch.noise.profile import Profile, check_profile
 from wildtorch.preprocess.alignment import Aligned, align
 from wildtorch.preprocess.anomalies import Anomalies, extreme_pixels
 from wildtorch.preprocess.averaging import Differences, average
 from wildtorch.preprocess.fill import Fill
 from wildtorch.results import Drift
-from wildtorch.tensors import is_image
+from wildtorch.tensors import LEAST_SIDE, is_image
 
 Repeats = Aligned | Differences  # a twin, or the frames of a mean
 
@@ -49,12 +50,15 @@ class Options:
     twin: Tensor | None = None
     frames: Iterable[Tensor] | None = None
     batched_gamma: bool | None = None
+    profile: Profile | None = None
     # What the file pipeline has worked out already, and passes down.
     anomalies: Anomalies | None = None
     repeats: Repeats | None = None
+    unit: float | None = None  # 1 of the scaled data, in the units of `wildtorch.read_image`
 
     def __post_init__(self) -> None:
         check_confidence(self.confidence)
+        check_profile(self.profile)
         for name in ("peak", "step"):
             object.__setattr__(self, name, check_positive(getattr(self, name), name)[0])
         if self.draws is not None:
@@ -149,7 +153,7 @@ def _anomalies(data: Tensor, masked: Tensor | None, options: Options, operator: 
     elif options.anomalies is not None:
         found = replace(options.anomalies, masked=masked)
     else:
-        found = anomalies_of(data, masked)
+        found = anomalies_of(data, masked, options.profile)
     if not found.finite:
         check_data(data)
     return found
@@ -163,6 +167,11 @@ def prepare(y: Tensor, options: Options, operator: Any, *, hide_extreme: bool = 
     data, masked = split_masked(y, options.mask)
     if operator is not None and masked is not None:
         raise ValueError("mask= does not combine with physics; put the mask into the operator")
+    if options.profile is not None and not is_image(data):
+        raise ValueError(
+            f"a profile describes images of at least {LEAST_SIDE}x{LEAST_SIDE}, but y has shape "
+            f"{tuple(y.shape)}"
+        )
     repeats = options.repeats
     if options.frames is not None:
         data, repeats = _mean_of_frames(data, list(options.frames), masked, options, operator)

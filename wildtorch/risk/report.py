@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from wildtorch.findings import Finding, joined, read_with
@@ -76,6 +77,7 @@ def report(estimate: Estimate, problem: Problem) -> Report:
         error_map=error_map.expand_as(problem.y),
         item_warnings=joined(notices, problem.notices),
         drift=problem.drift,
+        guaranteed=torch.zeros_like(own.mse, dtype=torch.bool),
     )
     scores, shares, worse = zip(*rows, strict=True)
     return Report(risk, list(scores), list(shares), list(map(bool, worse)))
@@ -111,4 +113,5 @@ def fall_back_to_input(risk: Risk, worse: Sequence[bool], of_input: Callable[[],
         denoised=either(idle.denoised, risk.denoised),
         error_map=either(idle.error_map * per_item(scale, risk.error_map), risk.error_map),
         item_warnings=tuple(notices),
+        guaranteed=risk.guaranteed & ~chosen,
     )

@@ -135,7 +135,8 @@ class Sure(Pointwise):
 
     def residual(self, pictorial: bool) -> Tensor | None:
         """Return the pilot network's residual, if the data are images."""
-        return pilot_residual(self.probe.y) if pictorial and is_image(self.probe.y) else None
+        y = self.probe.y
+        return pilot_residual(y, self.weights) if pictorial and is_image(y) else None
 
     def _leverage_factor(self, measurements: list[Measurement]) -> Tensor:
         """Return the least factor, (B,), on the variance that some model's residuals call for.
@@ -210,7 +211,7 @@ class SureWithPilot(Sure):
         """Return SURE's weight, (B,), against the plug-in risk: 1 for independent noise.
 
         SURE's error changes little from one gamma to the next. So under correlated noise a search
-        weights it by ``max(0.2, k / (1 + k))``, with ``k = 4 V / |w|^2``, and not just by 0.2.
+        weights it by ``max(0.25, k / (1 + k))``, with ``k = 2 V / |w|^2``, and not just by 0.25.
         """
         withheld: float | Tensor = 1 - constants.SURE_WEIGHT
         if searching:
@@ -327,7 +328,7 @@ class SureWithPilot(Sure):
         optimism = self.expected_optimism(noise.pilot)
         return Measurement(noise.pilot, optimism, noise.pilot_error, zero, zero)
 
-    def pilots_flattery(self) -> Tensor:
+    def pilots_flattery(self, distance: Tensor) -> Tensor:
         """Allow for the plug-in risk, which takes the pilot for the best of all denoisers.
 
         If a share ``k`` of ``V`` is the pilot's own fault, a fit without it is better than the

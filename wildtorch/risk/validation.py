@@ -14,9 +14,10 @@ from wildtorch.blackbox.call import Model
 from wildtorch.blackbox.physics import physics_of
 from wildtorch.checks import check_batch
 from wildtorch.findings import Finding
+from wildtorch.models.built_in import with_pilot_of
 from wildtorch.noise.description import Noise, concatenated
 from wildtorch.precision import measuring
-from wildtorch.risk.choice import estimator_of, pointwise_estimator
+from wildtorch.risk.choice import estimator_of, pointwise_estimator, suited_to
 from wildtorch.risk.estimate import estimate_model
 from wildtorch.risk.estimator import Pointwise
 from wildtorch.risk.probe import Probe, default_draws
@@ -169,7 +170,7 @@ class FixedNoise:
         noise, order = parts[0] if len(parts) == 1 else concatenated(parts), [*new, *known]
         noise = noise.take([order.index(row) for row in range(len(data))])
         probe = Probe(data, range(len(data)), keys, default_draws(data), self._options.step)
-        return estimator_of(probe, noise), to_keep
+        return estimator_of(probe, noise, self._options.profile), to_keep
 
     @measuring
     def figures(
@@ -192,7 +193,10 @@ class FixedNoise:
         else:  # it needs no signs, and costs too little to keep
             problem = prepare(data, options, operator)
             estimator, to_keep = pointwise_estimator(problem, keys=data.new_empty(0)), {}
-        estimate = estimate_model(model, y, estimator, options)
+        model = with_pilot_of(options.profile, model)
+        estimate = estimate_model(
+            model, y, suited_to(model, y, estimator, options.profile), options
+        )
         for label, packed in to_keep.items():  # that has waited, so they are on the host
             self._cache.put(label, packed)
         return figures(estimate, estimate.estimator.assess(estimate.measurement), options)

@@ -28,7 +28,7 @@ def _best_weight(
     """Return ``a``, (B,), within 0 to 1."""
     distance = mean(estimator.noise.where_counted(squared_gap(own.fit, pilot.fit)))
     first, second = (mean(estimator.risk_map(x, searching=True)) for x in (own, pilot))
-    lead = first - second - estimator.pilots_flattery()
+    lead = first - second - estimator.pilots_flattery(distance)
     if pooled:
         lead, distance = (x.mean().expand_as(x) for x in (lead, distance))
     return ((lead + distance) / (2 * distance).clamp(min=tiny(distance))).clamp(0, 1)

@@ -13,9 +13,12 @@ from wildtorch.blackbox.call import Model
 from wildtorch.blackbox.physics import physics_of
 from wildtorch.checks import Sigma, check_batch, check_like, split_masked
 from wildtorch.findings import Finding
+from wildtorch.models.built_in import with_pilot_of
+from wildtorch.noise.profile import Profile
 from wildtorch.precision import measuring
 from wildtorch.results import Comparison, Risk
-from wildtorch.risk.choice import pointwise_estimator
+from wildtorch.risk.choice import pointwise_estimator, suited_to
+from wildtorch.risk.conformal import AS_IT_IS, with_guarantee
 from wildtorch.risk.estimate import measure_model
 from wildtorch.risk.estimator import Estimate
 from wildtorch.risk.paired import PairedFrames
@@ -65,6 +68,7 @@ def compare(
     chunk_size: int | None = None,
     mask: Tensor | None = None,
     twin: Tensor | None = None,
+    profile: Profile | None = None,
 ) -> Comparison:
     """Rank models ``{name: model(y) -> x}`` on each item of `y`.
 
@@ -79,8 +83,8 @@ def compare(
         Noisy images (B, C, H, W), or other data (B, ...).
     sigma, confidence, generator, correlated, pilot, physics, peak, draws, step, chunk_size, mask
         As in `estimate`.
-    twin
-        A second frame, as in `estimate`.
+    twin, profile
+        A second frame, and a profile of the instrument, as in `estimate`.
 
     Returns
     -------
@@ -112,16 +116,21 @@ def compare(
         chunk_size=chunk_size,
         mask=mask,
         twin=twin,
+        profile=profile,
     )
     check_models(models)
+    models = {name: with_pilot_of(profile, model) for name, model in models.items()}
     problem = prepare(y, options, physics_of(next(iter(models.values())), physics))
     estimator, measurements = pointwise_estimator(problem), []
     for name, model in models.items():
         with naming(name):
             measurements.append(measure_model(model, y, estimator, options))
     estimator, measurements = estimator.corrected(measurements)
-    reports = (report(Estimate(estimator, own), problem) for own in measurements)
-    return _comparison(dict(zip(models, reports, strict=True)))
+    reports = {}
+    for (name, model), measurement in zip(models.items(), measurements, strict=True):
+        own = report(Estimate(suited_to(model, y, estimator, profile), measurement), problem)
+        reports[name] = own._replace(risk=with_guarantee(own.risk, model, y, options, AS_IT_IS))
+    return _comparison(reports)
 
 
 def output_scorer(y: Tensor, options: Options) -> Callable[[Tensor], Report]:

@@ -166,6 +166,9 @@ def evaluate(
             with naming(name):
                 risk, selection = tune_or_estimate(model, prepared, tuning)
             found = _rows_of(risk, selection, reference, shared.mask)
+            if shared.profile is not None:
+                proved = zip(found, risk.guaranteed.tolist(), strict=True)
+                found = [row | {"guaranteed": holds} for row, holds in proved]
             rows += [{"index": seen + i, "model": name, **row} for i, row in enumerate(found)]
         seen += len(y)
     if not rows:

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -15,10 +15,12 @@ from wildtorch.blackbox.call import Model, Setting, leading, named
 from wildtorch.blackbox.physics import physics_of
 from wildtorch.checks import Sigma
 from wildtorch.findings import Notices, flattened, joined
+from wildtorch.noise.profile import Profile
 from wildtorch.precision import measuring
 from wildtorch.preprocess.channels import adapters
 from wildtorch.results import Selection
 from wildtorch.risk.choice import Prepared, search_estimator
+from wildtorch.risk.conformal import with_guarantee
 from wildtorch.risk.estimator import Estimate, Estimator, Pointwise
 from wildtorch.risk.problem import Options, Problem
 from wildtorch.risk.report import fall_back_to_input, report
@@ -68,6 +70,13 @@ class Tuning:
     def is_free(self) -> bool:
         """Tell whether each item may take any gamma, and so also none at all."""
         return self.candidates is None and not self.uses_wild_bound and not self.pooled
+
+    @property
+    def rule(self) -> str | None:
+        """Name the two ways of choosing that a profile may have a guarantee for."""
+        if not self.is_free or self.local:
+            return None
+        return {None: "tuned", "auto": "tuned and blended"}.get(cast(str | None, self.blend))
 
 
 class Tuner(NamedTuple):
@@ -149,6 +158,7 @@ def select_with(model: Model, prepared: Prepared, tuning: Tuning) -> tuple[Selec
         risk = fall_back_to_input(
             risk, worse, lambda: report(Estimate(pointwise, pointwise.of_the_input()), problem).risk
         )
+    risk = with_guarantee(risk, model, y, options, tuning.rule)
     params = {
         name: sent([named(setting)[name] for setting in best], y.device, problem.y.dtype)
         for name in named(best[0])
@@ -192,6 +202,7 @@ def select(
     frames: Iterable[Tensor] | None = None,
     pooled: bool = False,
     blend: bool = False,
+    profile: Profile | None = None,
 ) -> Selection:
     """Choose a denoiser's strength for each item, from the noisy data alone.
 
@@ -230,6 +241,8 @@ def select(
         deepinv's networks; a model can also declare it by an attribute of this name.
     sigma, generator, confidence, correlated, physics, peak, draws, step, chunk_size, mask, twin
         As in `estimate`.
+    profile
+        As in `estimate`. Its pilot is the one of `blend`.
 
     Returns
     -------
@@ -281,6 +294,7 @@ def select(
         chunk_size=chunk_size,
         mask=mask,
         twin=twin,
+        profile=profile,
         frames=frames,
         batched_gamma=batched_gamma,
     )

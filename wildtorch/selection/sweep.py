@@ -10,6 +10,7 @@ from wildtorch.blackbox.box import BlackBox
 from wildtorch.blackbox.call import Model, Setting
 from wildtorch.checks import Numbers, Sigma, check_count, check_numbers, check_positive
 from wildtorch.findings import Finding, flattened, joined, notices_of
+from wildtorch.noise.profile import Profile
 from wildtorch.precision import measuring
 from wildtorch.results import Sweep
 from wildtorch.risk.choice import Prepared, wild_bound
@@ -76,6 +77,7 @@ def sweep(
     mask: Tensor | None = None,
     twin: Tensor | None = None,
     confidence: float = 0.95,
+    profile: Profile | None = None,
 ) -> Sweep:
     """Choose gamma by Wainwright's wild bound, for several scales and sign draws at once.
 
@@ -100,7 +102,7 @@ def sweep(
         images, and the fit of least estimated MSE for other data.
     sigma
         The noise's standard deviation, for `noise_var`; by default that is estimated from `y`.
-    generator, correlated, physics, chunk_size, batched_gamma, mask
+    generator, correlated, physics, chunk_size, batched_gamma, mask, profile
         As in `select`.
     twin
         A second frame. The frames' difference is then the wild noise, signed in large blocks so
@@ -143,6 +145,7 @@ def sweep(
         chunk_size=chunk_size,
         mask=mask,
         twin=twin,
+        profile=profile,
         batched_gamma=batched_gamma,
     )
     settings: list[Any] = check_numbers(gammas, "gammas")

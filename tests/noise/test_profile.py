@@ -1,0 +1,78 @@
+import json
+import pickle
+
+import pytest
+import torch
+from safetensors import safe_open
+from safetensors.numpy import load_file, save_file
+
+import wildtorch as wt
+from tests.helpers import ringing, scenes, seed, stored_profile
+
+
+@pytest.fixture
+def path(tmp_path):
+    return stored_profile(tmp_path)
+
+
+def test_a_profile_of_version_1_gives_what_it_gave(path):
+    """Its guarantee rests on these figures. If they must change, a migration drops its scores."""
+    profile, y = wt.load_profile(path), ringing(scenes(1, start=50), generator=seed())
+    chosen = wt.select(wt.denoisers.tv, y, profile=profile, confidence=0.8, generator=seed())
+    found = [x.item() for x in (chosen.gamma, chosen.risk.mse, chosen.risk.bound)]
+    assert found == pytest.approx([0.14031, 9.0123e-05, 0.0023006], rel=1e-3)
+    assert chosen.risk.guaranteed
+    assert "guaranteed by 4 further scenes" in " ".join(str(profile).split())
+
+
+def test_saving_and_loading_lose_nothing(path, tmp_path):
+    profile = wt.load_profile(path)
+    profile.save(tmp_path / "new" / "scope.safetensors")
+    again = wt.load_profile(str(tmp_path / "new" / "scope.safetensors"))
+    for name in ("corrections", "channels", "levels", "signatures", "scores", "summary", "digest"):
+        assert getattr(again, name) == getattr(profile, name)
+
+
+def test_the_file_holds_the_network_and_a_few_numbers_alone(path):
+    shipped = wt.bundled.arrays_of("noise")
+    with safe_open(path, "numpy") as file:
+        assert {name: file.get_tensor(name).shape for name in file.keys()} == {  # noqa: SIM118
+            name: array.shape for name, array in shipped.items()
+        }
+        assert file.metadata()["format_version"] == "1"
+        assert len(json.dumps(file.metadata())) < 6000
+
+
+def resaved(path, **changed):
+    with safe_open(path, "numpy") as file:
+        metadata = file.metadata()
+    save_file(load_file(path), path, metadata | changed)
+
+
+def flipped(path, place):
+    content = bytearray(path.read_bytes())
+    content[place] ^= 1
+    path.write_bytes(content)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda path: path.write_bytes(b""), "damaged"),
+        (lambda path: path.write_bytes(path.read_bytes()[:-100]), "damaged"),
+        (lambda path: path.write_bytes(pickle.dumps(torch.ones(9))), "no profile"),
+        (lambda path: flipped(path, -1000), "checksum"),
+        (lambda path: resaved(path, wildtorch_profile="{}"), "checksum"),
+        (lambda path: resaved(path, format_version="2"), "version 2.*upgrade"),
+        (lambda path: save_file(dict(wt.bundled.arrays_of("gray")), path), "no profile"),
+    ],
+)
+def test_a_damaged_file_is_refused_by_name(path, spoil, message):
+    spoil(path)
+    with pytest.raises(ValueError, match=f"{path.name}.*{message}"):
+        wt.load_profile(path)
+
+
+def test_a_missing_file_too(tmp_path):
+    with pytest.raises(FileNotFoundError, match="no such profile"):
+        wt.load_profile(tmp_path / "none.safetensors")

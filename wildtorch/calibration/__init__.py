@@ -1,0 +1,1 @@
+"""Adapt the noise network to one instrument, from pairs of its pictures."""

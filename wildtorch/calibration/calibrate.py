@@ -1,0 +1,394 @@
+"""From pairs to a profile: adapt, check on pairs that were held out, and score those set aside.
+
+The scenes are cut into two halves. A network learns from each, and is judged on the other, so every
+pair is held out once. The profile's weights are the mean of the two networks' (Wortsman et al.,
+2022). Scenes for the guarantee are set aside before all that, and shape nothing but their scores.
+"""
+
+import hashlib
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from wildtorch import bundled
+from wildtorch.blackbox.call import Model
+from wildtorch.blackbox.physics import physics_of
+from wildtorch.blackbox.signature import signature_of
+from wildtorch.blackbox.traits import has_strength
+from wildtorch.calibration.adapt import adapted, is_correlated
+from wildtorch.calibration.fitting import fitted
+from wildtorch.calibration.pairs import Case, Frames, Pair, PairedPart
+from wildtorch.calibration.scenes import scenes_of
+from wildtorch.calibration.trials import Observation, Outcome, joined, observe, outcome, unit_of
+from wildtorch.calibration.verdict import HeldOut, has_helped, summary_of
+from wildtorch.checks import (
+    check_channels_first,
+    check_confidence,
+    check_count,
+    check_data,
+    check_like,
+)
+from wildtorch.models.built_in import BUILT_IN, with_pilot_of
+from wildtorch.noise.profile import Corrections, Profile, scenes_missing, scores_needed
+from wildtorch.noise.weights import OwnWeights
+from wildtorch.precision import measuring
+from wildtorch.risk.conformal import AS_IT_IS, procedure
+from wildtorch.risk.problem import Options
+from wildtorch.selection.select import Tuning
+from wildtorch.tensors import LEAST_SIDE, is_image, over_channels
+from wildtorch.wild.signs import draw_key
+
+STEPS = 600
+_JUDGED, _JUDGED_SIDE = 8, 384  # of each half: the most pairs, and their pixels a side
+_STEPS_A_TRIAL = 20  # how much of the progress bar one run of the model is worth
+
+Batches = Tensor | Iterable[Tensor]
+
+
+def _check(pairs: Sequence[Pair]) -> None:
+    if len(pairs) < 2:
+        raise ValueError(
+            f"calibrating takes at least two pairs, one to learn from and one to check on, but got "
+            f"{len(pairs)}; to judge one picture by its twin, pass that twin instead of a profile"
+        )
+    seen: dict[object, str] = {}
+    for pair in pairs:
+        for frames in (pair.digests[0], frozenset(pair.digests)):
+            if frames in seen:
+                raise ValueError(
+                    f"{seen[frames]} and {pair.name} are the same frame; give each one once"
+                )
+            seen[frames] = pair.name
+        if not any(part.pictures for part in pair.parts):
+            raise ValueError(f"{pair.name} shows no noise, so there is nothing to learn from it")
+
+
+def _set_aside(
+    scenes: list[list[Pair]], confidence: float, seed: int
+) -> tuple[list[list[Pair]], list[Pair]]:
+    """Return the scenes to learn from, and for the guarantee one pair of each of the others.
+
+    It gets half of them, or as many as it needs, or else none. Both choices are at random.
+    """
+    if scenes_missing(len(scenes), confidence):
+        return scenes, []
+    rng, count = np.random.default_rng(seed), max(scores_needed(confidence), len(scenes) // 2)
+    order = [scenes[index] for index in rng.permutation(len(scenes))]
+    return order[count:], [scene[rng.integers(len(scene))] for scene in order[:count]]
+
+
+def _halves(scenes: list[list[Pair]]) -> tuple[list[Pair], list[Pair]]:
+    """Share out whole scenes; a single one is cut in the middle, which parts most neighbours."""
+    if len(scenes) == 1:
+        (pairs,) = scenes
+        return pairs[: len(pairs) // 2], pairs[len(pairs) // 2 :]
+    halves: tuple[list[Pair], list[Pair]] = [], []
+    for scene in sorted(scenes, key=len, reverse=True):
+        min(halves, key=len).extend(scene)
+    return halves
+
+
+def _parts(pairs: Iterable[Pair]) -> list[PairedPart]:
+    return [part for pair in pairs for part in pair.parts]
+
+
+def _judged(pairs: list[Pair]) -> list[Pair]:
+    return pairs[:: -(-len(pairs) // _JUDGED)]
+
+
+def _size(case: Case) -> float:
+    return case.frames.valid.sum().item()
+
+
+@dataclass(frozen=True)
+class _Run:
+    """One calibration, step by step."""
+
+    blank: Profile  # it knows the pairs' channels and levels, and nothing else yet
+    steps: int
+    seed: int
+    advance: Callable[[int], object]  # the progress bar
+
+    def _outcome(self, case: Case, tuning: Tuning) -> Outcome:
+        self.advance(_STEPS_A_TRIAL)
+        return outcome(case, tuning, self.seed)
+
+    def outcomes(self, pair: Pair, profile: Profile | None) -> list[Outcome]:
+        return [
+            self._outcome(part.case(profile).cropped(_JUDGED_SIDE), Tuning()) for part in pair.parts
+        ]
+
+    def observations(
+        self, pair: Pair, profile: Profile, before: list[Outcome]
+    ) -> list[Observation]:
+        self.advance(_STEPS_A_TRIAL * len(pair.parts))
+        return [
+            observe(part.case(profile).cropped(_JUDGED_SIDE), own.gamma, self.seed)
+            for part, own in zip(pair.parts, before, strict=True)
+        ]
+
+    def cross_validated(
+        self, halves: tuple[list[Pair], list[Pair]]
+    ) -> tuple[Profile, list[HeldOut]]:
+        """Return the adapted profile, and each held-out pair without a profile and with one."""
+        before = {pair: self.outcomes(pair, None) for half in halves for pair in _judged(half)}
+        correlated = is_correlated(_parts([*halves[0], *halves[1]]))
+        profiles: dict[Pair, Profile] = {}  # that did not learn from each
+        networks = []
+        for turn, (taught, held_out) in enumerate((halves, halves[::-1])):
+            network = adapted(
+                _parts(taught),
+                _parts(held_out),
+                correlated=correlated,
+                steps=-(-self.steps // 2),
+                seed=self.seed + turn,
+                on_step=partial(self.advance, 1),
+            )
+            networks.append(network)
+            weights = OwnWeights.mean_of([network])
+            own = replace(self.blank, weights=weights, corrections=Corrections())
+            profiles |= dict.fromkeys(_judged(held_out), own)
+
+        seen = {pair: self.observations(pair, profiles[pair], before[pair]) for pair in before}
+        found = []
+        for pair in before:  # so that no pair vouches for corrections that were fitted to it
+            others = fitted([seen[other] for other in seen if other is not pair])
+            after = self.outcomes(pair, replace(profiles[pair], corrections=others))
+            sizes = [_size(part.case(None).cropped(_JUDGED_SIDE)) for part in pair.parts]
+            found.append(HeldOut.of(before[pair], after, seen[pair], sizes))
+        weights, corrections = OwnWeights.mean_of(networks), fitted(list(seen.values()))
+        return replace(self.blank, weights=weights, corrections=corrections), found
+
+    def scores(self, pairs: Sequence[Pair], profile: Profile) -> dict[str, list[float]]:
+        """Score whole pictures under the finished profile, with and without the blend."""
+        found: dict[str, list[float]] = {}
+        for turn, pair in enumerate(pairs):
+            cases = [part.case(profile) for part in pair.parts]
+            for rule, tuning in _rules(cases[0].model).items():
+                self.advance(_STEPS_A_TRIAL * len(cases))
+                outcomes = [outcome(case, tuning, self.seed + turn) for case in cases]
+                whole = joined(outcomes, list(map(_size, cases)))
+                score = whole.true / max(whole.scale, sys.float_info.min)
+                found.setdefault(procedure(rule, cases[0].options), []).append(score)
+        return found
+
+
+def _rules(model: Model) -> dict[str, Tuning]:
+    """Name the ways of using a model that get a guarantee."""
+    if not has_strength(model):
+        return {AS_IT_IS: Tuning()}
+    return {own.rule: own for own in (Tuning(), Tuning(blend="auto")) if own.rule}
+
+
+def _with_signatures(profile: Profile, pairs: Sequence[Pair]) -> Profile:
+    """Record the model for each number of channels; the blind one is the profile's own pilot."""
+    parts = {part.frames.y.shape[1]: part for part in _parts(pairs)}
+    cases = (part.case(None) for part in parts.values())
+    found = (signature_of(with_pilot_of(profile, case.model), case.frames.y) for case in cases)
+    return replace(profile, signatures=tuple(filter(None, found)))
+
+
+def _blank(pairs: Sequence[Pair]) -> Profile:
+    """Start from the shipped network, with the channels and the noise levels of the pairs."""
+    channels, levels = set(), []
+    for part in _parts(pairs):
+        case = part.case(None)
+        channels |= {frames.y.shape[1] for frames in (case.frames, *part.pictures)}
+        levels.append(max(0.0, unit_of(case) * case.frames.error(case.frames.y)) ** 0.5)
+    weights = OwnWeights(bundled.arrays_of("noise"))
+    profile = Profile(
+        weights, None, tuple(sorted(channels)), (min(levels), max(levels)), (), {}, {}
+    )
+    return _with_signatures(profile, pairs)
+
+
+@measuring
+def profile_of(
+    pairs: Sequence[Pair], *, confidence: float, steps: int, seed: int, progress: bool
+) -> Profile:
+    """Do as `calibrate` does, for pairs that are aligned."""
+    _check(pairs)
+    scenes = scenes_of(pairs)
+    taught, scored = _set_aside(scenes, confidence, seed)
+    halves = _halves(taught)
+
+    trials = 3 * sum(len(_parts(_judged(half))) for half in halves)
+    trials += len(_parts(scored)) * len(_rules(pairs[0].parts[0].case(None).model))
+    with tqdm(
+        desc="calibrating",
+        total=steps + steps % 2 + _STEPS_A_TRIAL * trials,
+        disable=not progress,
+        leave=False,
+        mininterval=0.2 if sys.stderr.isatty() else 5,
+        bar_format="{l_bar}{bar}| {elapsed}<{remaining}",
+    ) as bar:
+        run = _Run(_blank(pairs), steps, seed, bar.update)
+        adapted_profile, held_out = run.cross_validated(halves)
+        profile = _with_signatures(adapted_profile, pairs) if has_helped(held_out) else run.blank
+        if profile.signatures:
+            profile = replace(profile, scores=run.scores(scored, profile))
+
+    facts: dict[str, Any] = {
+        "pairs": len(pairs),
+        "scenes": len(scenes),
+        "partner": "twin" if pairs[0].parts[0].by_twin else "reference",
+        "adapted": profile.adapted,
+        "confidence": confidence,
+        "set_aside": len(scored),
+        "guaranteed": profile.guarantees(confidence),
+        "pairs_needed": scenes_missing(len(scenes), confidence),
+        "held_out_by": "scene" if len(taught) > 1 else "picture",
+    }
+    return replace(profile, summary=facts | summary_of(held_out))
+
+
+def digest_of(values: np.ndarray) -> bytes:
+    """Hash a frame, to know it again."""
+    return hashlib.sha256(np.ascontiguousarray(values).data).digest()
+
+
+def _batches(given: Batches, name: str) -> list[Tensor]:
+    if isinstance(given, np.ndarray) or not isinstance(given, Iterable):
+        raise TypeError(
+            f"{name} must be a torch.Tensor or a list of them, not {type(given).__name__}"
+        )
+    batches = [check_data(own, name) for own in ([given] if isinstance(given, Tensor) else given)]
+    for batch in batches:
+        check_channels_first(batch)
+        if batch.ndim != 4 or not is_image(batch):
+            raise ValueError(
+                f"{name} must hold images (B, C, H, W) of at least {LEAST_SIDE}x{LEAST_SIDE}, but "
+                f"has shape {tuple(batch.shape)}"
+            )
+    return [picture for batch in batches for picture in batch.split(1)]
+
+
+def _pair(
+    index: int, y: Tensor, other: Tensor, by_twin: bool, model: Model, options: Options
+) -> Pair:
+    name = f"pair {index}"
+    try:
+        other = check_like(other, y, "twin" if by_twin else "clean")
+        frames = Frames.aligned(y, other, (None, None), by_twin=by_twin)
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from None
+    part = PairedPart(
+        frames, by_twin, lambda own: Case(frames, model, replace(options, profile=own))
+    )
+    first, second = (digest_of(x.cpu().numpy()) for x in (y, other))
+    return Pair(
+        name,
+        [part],
+        over_channels(y + frames.partner if by_twin else frames.partner),
+        (first, second),
+    )
+
+
+@measuring
+def calibrate(
+    noisy: Batches,
+    *,
+    twin: Batches | None = None,
+    clean: Batches | None = None,
+    model: Model | None = None,
+    confidence: float = 0.95,
+    steps: int = STEPS,
+    generator: torch.Generator | None = None,
+    progress: bool = True,
+) -> Profile:
+    """Teach the noise network one instrument, from a few pairs; then single frames will do.
+
+    The pairs are aligned as ``twin=`` aligns them. The network is fine-tuned on their device, and
+    checked on pairs that it did not learn from. If that shows no gain, the profile keeps the
+    shipped network.
+
+    Parameters
+    ----------
+    noisy
+        At least two pictures: a batch (B, C, H, W), or a list of batches of any sizes.
+    twin
+        A second frame of each, like `noisy`, with noise of its own.
+    clean
+        Instead of that, a reference for each, such as a long exposure.
+    model
+        ``model(y, gamma)`` or ``model(y)``; by default the bundled network. The profile serves any
+        model, but its checks are of this one, and so is its guarantee.
+    confidence
+        That of the bound. With pairs of enough scenes, 23 for 0.95 and 13 for 0.9, some are set
+        aside to guarantee it; see `Profile.pairs_needed`.
+    steps
+        The most steps of training.
+    generator
+        The source of the crops and the signs. Given one, the global random state is not touched.
+    progress
+        Show a progress bar.
+
+    Returns
+    -------
+    Profile
+        Print it for the regret, the PSNR error and the coverage before and after.
+
+    Raises
+    ------
+    ValueError
+        For fewer than two pairs, a frame that is given twice, or a pair of different scenes.
+
+    Notes
+    -----
+    The guarantee is that of split conformal prediction: it holds for pictures that are exchangeable
+    with the pairs. Pictures that overlap or meet edge to edge count as one scene. Crops of one
+    picture that lie apart are not recognised, so give whole pictures.
+
+    References
+    ----------
+    Lehtinen et al., "Noise2Noise: learning image restoration without clean data", ICML 2018.
+
+    Lei et al., "Distribution-free predictive inference for regression", JASA 113(523), 2018.
+
+    Wortsman et al., "Model soups: averaging weights of multiple fine-tuned models improves accuracy
+    without increasing inference time", ICML 2022.
+
+    Examples
+    --------
+    >>> import wildtorch as wt
+    >>> clean = torch.linspace(0.2, 1, 32).expand(2, 1, 32, 32)
+    >>> y, twin = (wt.simulate.speckle(clean, 0.1) for _ in range(2))
+    >>> profile = wt.calibrate(y, twin=twin, model=wt.denoisers.tv, steps=8, progress=False)
+    >>> wt.select(wt.denoisers.tv, y, profile=profile).risk.guaranteed
+    tensor([False, False])
+    """
+    if (twin is None) == (clean is None):
+        raise ValueError("calibrate needs either twin=, second frames, or clean=, references")
+    if model is not None and physics_of(model, None) is not None:
+        raise ValueError("a profile is calibrated with a denoiser, and not with an inverse solver")
+    check_confidence(confidence)
+    steps, name = check_count(steps, "steps"), "clean" if twin is None else "twin"
+    partners = twin if clean is None else clean
+    assert partners is not None
+    pictures, others = _batches(noisy, "noisy"), _batches(partners, name)
+    if len(pictures) != len(others):
+        raise ValueError(f"noisy holds {len(pictures)} pictures, but {name} holds {len(others)}")
+    if len(devices := {str(y.device) for y in pictures}) > 1:
+        raise ValueError(f"noisy is on several devices, {', '.join(sorted(devices))}; use one")
+
+    @cache
+    def model_for(channels: int) -> Model:
+        if model is not None:
+            return model
+        network: Any = BUILT_IN["pretrained"](channels)
+        return cast(Model, network.to(pictures[0].device))
+
+    options = Options(confidence=confidence)
+    pairs = [
+        _pair(index, y, other, clean is None, model_for(y.shape[1]), options)
+        for index, (y, other) in enumerate(zip(pictures, others, strict=True))
+    ]
+    seed = int(draw_key(generator, torch.device("cpu")))
+    return profile_of(pairs, confidence=confidence, steps=steps, seed=seed, progress=progress)

@@ -1,0 +1,290 @@
+"""A profile of one instrument: the noise network as adapted to it, and what its pairs have shown.
+
+Its file is safetensors. The tensors are the whole network's, so that a profile does not depend on
+the weights that a later release ships. All else is JSON in the file's metadata.
+"""
+
+import hashlib
+import json
+import math
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from wildtorch import constants
+from wildtorch.atomic import write_bytes
+from wildtorch.blackbox.signature import Signature
+from wildtorch.checks import check_confidence
+from wildtorch.findings import Finding, Findings
+from wildtorch.noise.blind import ImageNoise
+from wildtorch.noise.description import Noise
+from wildtorch.noise.network import NoiseNet
+from wildtorch.noise.pilot import Hints
+from wildtorch.noise.weights import SHIPPED, OwnWeights, Weights
+from wildtorch.tables import calibration_text
+from wildtorch.tensors import mean, over_channels, tiny
+
+FORMAT_VERSION = 1
+_KEY = "wildtorch_profile"
+_OF_THE_ESTIMATOR = ("lead", "sure_weight", "search_weight", "usual_gap", "relative_se")
+
+
+class Corrections(NamedTuple):
+    """What is fitted on pairs that the adapted network did not learn from."""
+
+    error: float = 1.0  # a factor of at most 1 on the pilot's error V
+    unseen: float = 0.0  # times the variance map, added to V: what overfitting hides of that error
+    energy: float = 0.0  # times the corrected V, added to the noise energy
+    lead: float = 0.0  # the correlation of the model's and the truth's distances from the pilot
+    sure_weight: float = 0.25  # against the plug-in risk
+    search_weight: float = 0.3  # the same, when the settings of one model are ranked
+    usual_gap: float = 0.15  # between the two risks, as a share of the plug-in risk
+    relative_se: float = 0.36  # of an estimated MSE
+
+
+@dataclass(frozen=True, kw_only=True)
+class ProfiledNoise(ImageNoise):
+    """Noise as an adapted network describes it, with the `Corrections` that an estimator needs."""
+
+    # Each is (B,).
+    lead: Tensor
+    sure_weight: Tensor
+    search_weight: Tensor
+    usual_gap: Tensor
+    relative_se: Tensor
+
+
+def _corrected(noise: ImageNoise, by: Corrections) -> ProfiledNoise:
+    error = (by.error * noise.pilot_error).add_(over_channels(noise.variance), alpha=by.unseen)
+    total, ones = mean(error), torch.ones_like(noise.mean_square)
+    changed: dict[str, Any] = {
+        "energy": noise.energy.add(error, alpha=by.energy),
+        "pilot_error": error,
+        "error_share": total / noise.mean_square.clamp(min=tiny(total)),
+        "error_se": by.relative_se * total,
+        "energy_se": by.relative_se * total,
+    }
+    by = by._replace(lead=min(by.lead, constants.USUAL_LEAD))  # more holds for one model alone
+    added = {name: getattr(by, name) * ones for name in _OF_THE_ESTIMATOR}
+    return ProfiledNoise(**dict(vars(noise), **changed, **added))
+
+
+def scores_needed(confidence: float) -> int:
+    """Return the least n for which ``ceil((n + 1) confidence) <= n``."""
+    return max(1, math.ceil(round(confidence / (1 - confidence), 9)))
+
+
+def scenes_missing(scenes: int, confidence: float) -> int:
+    """Count how many more it takes to learn from some, and to set enough aside."""
+    return max(0, scores_needed(confidence) + constants.LEAST_SCENES_TO_LEARN - scenes)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Profile:
+    """What `calibrate` has learned of an instrument. Pass it as ``profile=``; print it for a table.
+
+    Attributes
+    ----------
+    summary
+        The figures of that table as plain values; ``docs/calibration.md`` lists them.
+    weights, corrections, channels, levels, signatures, scores
+        The network; the factors that were fitted for it; the pairs' numbers of channels, and their
+        least and greatest noise level; what identifies the model; and the conformal scores. They
+        are for the library's own use.
+
+    References
+    ----------
+    Lei et al., "Distribution-free predictive inference for regression", JASA 113(523), 2018.
+
+    Examples
+    --------
+    >>> import wildtorch as wt
+    >>> clean = torch.linspace(0, 1, 32).expand(2, 1, 32, 32)
+    >>> noisy = clean + 0.1 * torch.randn(2, 1, 32, 32)
+    >>> profile = wt.calibrate(noisy, clean=clean, model=lambda y: y, steps=8, progress=False)
+    >>> profile.summary["pairs"], profile.pairs_needed(0.9) > 0
+    (2, True)
+    """
+
+    weights: OwnWeights
+    corrections: Corrections | None  # None if the weights are the shipped ones
+    channels: tuple[int, ...]
+    levels: tuple[float, float]
+    signatures: tuple[Signature, ...]  # of the model, for each number of channels
+    scores: dict[str, list[float]]  # by the procedure; one for each scene that was set aside
+    summary: dict[str, Any]
+
+    @property
+    def adapted(self) -> bool:
+        """Tell whether adapting helped; if not, the profile holds the shipped network."""
+        return self.corrections is not None
+
+    def guarantees(self, confidence: float = 0.95) -> bool:
+        """Tell whether enough scenes were set aside for a guaranteed bound at `confidence`."""
+        check_confidence(confidence)
+        return any(len(own) >= scores_needed(confidence) for own in self.scores.values())
+
+    def pairs_needed(self, confidence: float = 0.95) -> int:
+        """Count the further pairs, each of a new scene, that such a guarantee would take.
+
+        They go into a new calibration at that confidence, together with the present ones.
+        """
+        return (
+            0 if self.guarantees(confidence) else scenes_missing(self.summary["scenes"], confidence)
+        )
+
+    def _text(self) -> str:
+        fields = {
+            "corrections": self.corrections and self.corrections._asdict(),
+            "channels": self.channels,
+            "levels": self.levels,
+            "scores": self.scores,
+            "signatures": [signature._asdict() for signature in self.signatures],
+            "summary": self.summary,
+        }
+        return json.dumps(fields, allow_nan=False)
+
+    @cached_property
+    def digest(self) -> str:
+        """Return a hash of all that it holds."""
+        return _checksum(self.weights.state, self._text())
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write it as one safetensors file, whole or not at all."""
+        from safetensors.numpy import save
+
+        metadata = {
+            "format_version": str(FORMAT_VERSION),
+            "sha256": self.digest,
+            _KEY: self._text(),
+        }
+        write_bytes(Path(path), save(self.weights.state, metadata))
+
+    def __repr__(self) -> str:
+        return calibration_text(self.summary) if self.summary else "Profile()"
+
+
+def misfits(profile: Profile, y: Tensor, noise: Noise, unit: float) -> Findings:
+    """Find pictures that are plainly unlike the pairs; `unit` is 1 of `y` in the pairs' units."""
+    level, (low, high) = unit * (noise.mean_square / noise.share).sqrt(), profile.levels
+    far = (level * constants.OTHER_LEVEL < low) | (level > constants.OTHER_LEVEL * high)
+    other = torch.full_like(far, y.shape[1] not in profile.channels)
+    return {Finding.OTHER_CHANNELS: other, Finding.OTHER_LEVEL: far}
+
+
+def check_profile(profile: object) -> None:
+    """Refuse what is neither a profile nor None."""
+    if profile is not None and not isinstance(profile, Profile):
+        raise TypeError(
+            f"profile must come from wildtorch.calibrate or wildtorch.load_profile(path), and not "
+            f"be a {type(profile).__name__}"
+        )
+
+
+def weights_of(profile: Profile | None) -> Weights:
+    """Return a profile's weights, or else the shipped ones."""
+    return SHIPPED if profile is None else profile.weights
+
+
+Estimate = Callable[[Tensor, Hints], ImageNoise]
+Network = Callable[[Tensor, bool | None], ImageNoise]  # from images and the user's `correlated`
+
+
+def network_of(profile: Profile | None, estimate: Estimate, *, copies: bool = True) -> Network:
+    """Return `estimate` as it runs with the shipped network, or with that of a profile."""
+
+    def network(y: Tensor, correlated: bool | None) -> ImageNoise:
+        noise = estimate(y, Hints(correlated, copies, weights=weights_of(profile)))
+        if profile is None or profile.corrections is None:
+            return noise
+        return _corrected(noise, profile.corrections)
+
+    return network
+
+
+def _checksum(arrays: dict[str, np.ndarray], text: str) -> str:
+    found = hashlib.sha256(text.encode())
+    for name in sorted(arrays):
+        found.update(name.encode() + arrays[name].tobytes())
+    return found.hexdigest()
+
+
+def _read(path: Path) -> tuple[dict[str, np.ndarray], dict[str, str]]:
+    from safetensors import SafetensorError, safe_open
+
+    if not path.is_file():
+        raise FileNotFoundError(f"{path}: no such profile")
+    try:
+        with safe_open(path, "numpy") as file:
+            metadata = file.metadata() or {}
+            names = file.keys() if _KEY in metadata else []
+            return {name: file.get_tensor(name) for name in names}, metadata
+    except (SafetensorError, TypeError) as error:
+        raise ValueError(f"{path} is damaged, or is no profile: {error}") from None
+
+
+def load_profile(path: str | os.PathLike[str]) -> Profile:
+    """Open a profile that `Profile.save` or ``wildtorch calibrate`` wrote. No code in it is run.
+
+    Parameters
+    ----------
+    path
+        Its safetensors file.
+
+    Returns
+    -------
+    Profile
+        It serves any device.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, is no profile, or is of a later format than this release reads.
+
+    References
+    ----------
+    ``docs/calibration.md`` describes the file.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import wildtorch as wt
+    >>> clean = torch.linspace(0, 1, 32).expand(2, 1, 32, 32)
+    >>> noisy = clean + 0.1 * torch.randn(2, 1, 32, 32)
+    >>> made = wt.calibrate(noisy, clean=clean, model=lambda y: y, steps=8, progress=False)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     made.save(f"{folder}/scope.safetensors")
+    ...     wt.load_profile(f"{folder}/scope.safetensors").summary == made.summary
+    True
+    """
+    arrays, metadata = _read(Path(path))
+    if _KEY not in metadata:
+        raise ValueError(f"{path} is no profile; make one with wildtorch calibrate")
+    if (version := metadata.get("format_version")) != str(FORMAT_VERSION):
+        raise ValueError(
+            f"{path} has format version {version}, but this release reads version "
+            f"{FORMAT_VERSION}; upgrade wildtorch"
+        )
+    if metadata.get("sha256") != _checksum(arrays, metadata[_KEY]):
+        raise ValueError(f"{path} is damaged: its content does not match its checksum")
+    with torch.device("meta"):
+        expected = {name: tuple(x.shape) for name, x in NoiseNet().state_dict().items()}
+    if {name: array.shape for name, array in arrays.items()} != expected:
+        raise ValueError(f"{path} is damaged: its tensors are not those of the noise network")
+    fields = json.loads(metadata[_KEY])
+    return Profile(
+        weights=OwnWeights(arrays),
+        corrections=fields["corrections"] and Corrections(**fields["corrections"]),
+        channels=tuple(fields["channels"]),
+        levels=tuple(fields["levels"]),
+        signatures=tuple(Signature(**own) for own in fields["signatures"]),
+        scores=fields["scores"],
+        summary=fields["summary"],
+    )

@@ -1,0 +1,124 @@
+"""Make a profile from files, whose pages are cut, scaled and masked as `denoise` does it."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from wildtorch.atomic import write_bytes
+from wildtorch.calibration.calibrate import digest_of, profile_of
+from wildtorch.calibration.pairs import Case, Frames, Pair, PairedPart
+from wildtorch.io.files import open_picture
+from wildtorch.io.units import Units, by_data
+from wildtorch.models.specs import files_behind
+from wildtorch.noise.around import plain_anomalies
+from wildtorch.noise.profile import Profile
+from wildtorch.pipeline.companions import (
+    check_place,
+    companion_page,
+    companion_path,
+    open_companion,
+    without_companions,
+)
+from wildtorch.pipeline.config import Config
+from wildtorch.pipeline.denoiser import Denoiser, with_holes
+from wildtorch.pipeline.parts import Page, Pages, values_of
+from wildtorch.pipeline.paths import Targets, check_figure_path, find_inputs, render
+from wildtorch.pipeline.rows import label
+from wildtorch.preprocess.channels import Part
+
+
+def _in_units(frames: Frames, old: Units, new: Units) -> Frames:
+    gain, shift = old.scale / new.scale, (old.offset - new.offset) / new.scale
+    y, partner, centre = (gain * x + shift for x in frames[:3])
+    return Frames(y, partner, centre, frames.valid)
+
+
+def _paired_part(page: Page, part: Part, other: np.ndarray, denoiser: Denoiser) -> PairedPart:
+    config, pixels = denoiser.config, page.pixels(part)
+    units = by_data(pixels.values, pixels.counted)
+    y, missing = with_holes(pixels.values, page.info.nodata, units, config.device)
+    partner, lacking = with_holes(values_of(part, other), None, units, config.device)
+    fill = plain_anomalies(y, missing).ignored
+    missing = None if fill is None else fill.where
+    frames = Frames.aligned(y, partner, (missing, lacking), by_twin=config.twin is not None)
+
+    @lru_cache(2)
+    def case(profile: Profile | None) -> Case:
+        scaled = denoiser.with_profile(profile).scaled(page.under(profile), part, None, None)
+        own = _in_units(frames, units, scaled.units)._replace(y=scaled.y)
+        return Case(own, denoiser.model(part.channels), scaled.options)
+
+    return PairedPart(frames, config.twin is not None, case, missing)
+
+
+def _view(frames: Sequence[np.ndarray]) -> Tensor:
+    """Add up some frames, (H, W, C), to one grey picture in the file's units."""
+    total = np.sum([frame.mean(2) for frame in frames], 0)
+    return torch.from_numpy(np.nan_to_num(total, posinf=0, neginf=0))[None, None]
+
+
+def _pairs_of(source: Path, partner: Path, role: str, denoiser: Denoiser) -> list[Pair]:
+    """Pair each page that has noise."""
+    axes, pairs = denoiser.config.axes, []
+    with (
+        open_picture(source, axes) as opened,
+        open_companion(partner, opened, axes, role) as companion,
+    ):
+        assert companion is not None
+        pages = Pages(opened, None)
+        pages.check_sizes()
+        for index in range(len(pages.infos)):
+            page = pages[index]
+            other = companion_page(companion, index, page, role)
+            parts = [
+                _paired_part(page, part, other, denoiser)
+                for part in page.parts(denoiser.policy)
+                if not page.pixels(part).found.blank
+            ]
+            own = [x[..., page.info.bands].astype(np.float64) for x in (page.values, other)]
+            digests = digest_of(own[0]), digest_of(own[1])
+            view = _view(own if role == "twin" else own[1:])
+            if parts:
+                name = label(pages.place(index))
+                pairs.append(Pair(name, parts, view, digests, str(source)))
+    return pairs
+
+
+def calibrate_files(
+    noisy: Sequence[Path], output: Path, model: str, config: Config, *, steps: int
+) -> Profile:
+    """Calibrate by the twins or the references that `config` names; write nothing if that fails."""
+    place, role = (config.twin, "twin") if config.twin else (config.clean, "reference")
+    assert place is not None
+    check_place(place)
+    sources = without_companions(find_inputs(noisy), place, role)
+    check_figure_path(config.report)
+    read = [*sources, *find_inputs([place]), *files_behind(model)]
+    targets = Targets(read, config.force)
+    for path in filter(None, (output, config.report)):
+        targets.claim(path)
+
+    denoiser, pairs = Denoiser(model, config), []
+    for source, name in sources.items():
+        try:
+            pairs += _pairs_of(source, companion_path(place, source, name, role), role, denoiser)
+        except Exception as error:
+            if str(source) not in str(error):
+                error.add_note(f"(in {source})")
+            raise
+    profile = profile_of(
+        pairs, confidence=config.confidence, steps=steps, seed=config.seed, progress=True
+    )
+    picture = None
+    if config.report:
+        from wildtorch.plots import calibration_figure
+
+        picture = render(calibration_figure(profile.summary), config.report)
+    profile.save(output)
+    if config.report and picture:
+        write_bytes(config.report, picture)
+    return profile

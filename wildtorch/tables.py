@@ -1,0 +1,63 @@
+"""Figures as plain text."""
+
+import textwrap
+from collections.abc import Iterable, Sequence
+
+from wildtorch.results import Row
+
+
+def figure(value: float | None, spec: str = ".4g") -> str:
+    """Spell a number for a table."""
+    return "-" if value is None else format(value, spec)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """Align the first column to the left and the others to the right."""
+    lines = [header, *rows]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join(
+        "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])])
+        for line in lines
+    )
+
+
+def _status_of_the_bound(summary: Row) -> str:
+    bound, needed = f"The {100 * summary['confidence']:g}% bound", summary["pairs_needed"]
+    if summary["guaranteed"]:
+        return (
+            f"{bound} is guaranteed by {summary['set_aside']} further scenes that were set aside: "
+            "for this model with default options, and for pictures exchangeable with those."
+        )
+    if not needed:
+        return f"{bound} is only measured, since the model fails on the picture that identifies it."
+    return (
+        f"{bound} is only measured. A guarantee needs {needed} more pair(s), each of a new scene."
+    )
+
+
+def calibration_text(summary: Row) -> str:
+    """Spell out the summary of a profile."""
+    count = len(summary["held_out"])
+    header = ["", "regret (dB)", "PSNR error (dB)", "bound covers", "bound / truth", "pilot (dB)"]
+    lines = [
+        [
+            when,
+            *(figure(summary[when][key], ".2f") for key in ("regret", "psnr_error")),
+            f"{round(count * summary[when]['covers'])}/{count}",
+            figure(summary[when]["bound_ratio"], ".2f"),
+            figure(summary[when]["pilot_gain"], "+.2f"),
+        ]
+        for when in ("before", "after")
+    ]
+    held_out = (
+        f"On {count} of {summary['pairs']} pairs, each judged by a network that did not learn from "
+        + ("its scene." if summary["held_out_by"] == "scene" else "it.")
+        + " The regret and the pilot's lead over the model are means, and the rest medians."
+    )
+    notes = [
+        held_out,
+        *["All pairs show one scene, so the figures may flatter."] * (summary["scenes"] == 1),
+        *["Adapting did not help, so the shipped network is kept."] * (not summary["adapted"]),
+        _status_of_the_bound(summary),
+    ]
+    return "\n".join([table(header, lines), *(textwrap.fill(note, 88) for note in notes)])
