@@ -4,7 +4,7 @@ import numpy as np
 
 from wildtorch.atomic import atomic
 from wildtorch.io.axes import Axes
-from wildtorch.io.files import open_picture, write_picture
+from wildtorch.io.files import names_ome, open_picture, write_picture
 from wildtorch.io.metadata import Metadata
 from wildtorch.io.picture import Output, PageInfo, Picture
 
@@ -30,7 +30,9 @@ def write(source, target, kind=None, as_float=False, axes=None):
         with open_picture(source, axes) as opened:
             return write(opened.picture, target, kind, as_float)
     pages = (source.page(index) for index in range(len(source.infos)))
-    output = Output((page.astype("f4") if as_float else page for page in pages), as_float)
+    output = Output(
+        (page.astype("f4") if as_float else page for page in pages), as_float, names_ome(target)
+    )
     with atomic(target) as file:
         zipped = target.suffix == ".gz"
         return write_picture(source, kind or source.format, output, file, zipped=zipped)

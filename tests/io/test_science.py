@@ -121,3 +121,60 @@ def test_nan_is_refused_or_kept(tmp_path):
         wt.read_image(tmp_path / "a.fits")
     y = wt.read_image(tmp_path / "a.fits", keep_nan=True, scale="data")
     assert torch.equal(y[0, 0].isnan(), torch.eye(20).bool())
+
+
+def overwritten(path, place, content):
+    with path.open("r+b") as file:
+        file.seek(place)
+        file.write(content)
+
+
+@pytest.mark.parametrize("order", "<>")
+@pytest.mark.parametrize("stamp", [b"MAP D   ", b"MAP D\0\0\0", b"MAP DD\0\0", bytes(8)])
+def test_an_mrcs_stamp_and_map_id_are_mended(tmp_path, order, stamp):
+    mrcfile.write(tmp_path / "a.mrc", VOLUME.astype(f"{order}i2"))
+    overwritten(tmp_path / "a.mrc", 208, stamp)
+    path = saved(saved(tmp_path / "a.mrc", tmp_path / "b.map.gz"), tmp_path / "c.mrc")
+    assert mrcfile.validate(path, io.StringIO())
+    for own in (tmp_path / "b.map.gz", path):
+        np.testing.assert_array_equal(mrcfile.read(own), VOLUME)
+
+
+@pytest.mark.parametrize(
+    ("version", "greatest", "dtype"), [(0, 255, "u1"), (0, 127, "i1"), (20140, 255, "i1")]
+)
+def test_the_bytes_of_an_old_mrc_are_unsigned(tmp_path, version, greatest, dtype):
+    grey = values(20, 24, dtype="u1", top=256)
+    with mrcfile.new(tmp_path / "a.mrc", grey.view("i1")) as file:
+        file.header.nversion, file.header.dmax = version, greatest
+    found = pages_of(saved(tmp_path / "a.mrc", tmp_path / "b.mrc"))
+    np.testing.assert_array_equal(found.squeeze(), grey.view(dtype), strict=True)
+
+
+@pytest.mark.parametrize(
+    ("kind", "place"), [(nibabel.Nifti1Image, 108), (nibabel.Nifti2Image, 168)]
+)
+def test_a_nifti_offset_of_zero_means_right_after_the_header(tmp_path, kind, place):
+    nibabel.save(kind(VOLUME.T, np.eye(4)), tmp_path / "a.nii")
+    overwritten(tmp_path / "a.nii", place, bytes(4))
+    new = nibabel.load(saved(tmp_path / "a.nii", tmp_path / "b.nii"))
+    np.testing.assert_array_equal(new.get_fdata().T, VOLUME)
+
+
+def test_all_chips_of_a_fits_mosaic_are_pages_and_their_errors_are_not(tmp_path):
+    names = ["N1", "S12", "CHIP2.INT", "left", "ERR", "N1_MASK", "VAR_POISSON", "GROUPDQ", "WHT"]
+    units = [fits.ImageHDU(VOLUME[0] + i, name=name) for i, name in enumerate(names)]
+    fits.HDUList([fits.PrimaryHDU(), *units]).writeto(tmp_path / "a.fits")
+    assert (pages_of(tmp_path / "a.fits")[:, 0, 0, 0] - VOLUME[0, 0, 0]).tolist() == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize("cards", [{}, {"BSCALE": 0.5, "BZERO": 10}])
+def test_blank_is_nan_in_read_image(tmp_path, cards):
+    unit = fits.PrimaryHDU(np.where(np.eye(20, 24), -99, VOLUME[0]).astype("i2"))
+    unit.header.update(BLANK=-99, **cards)
+    unit.writeto(tmp_path / "a.fits")
+    y = wt.read_image(tmp_path / "a.fits", scale="none", keep_nan=True)
+    np.testing.assert_array_equal(y[0, 0], fits.getdata(tmp_path / "a.fits"))
+    assert y.isnan().sum() == 20
+    with pytest.raises(ValueError, match="20 NaN"):
+        wt.read_image(tmp_path / "a.fits")

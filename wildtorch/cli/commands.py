@@ -4,9 +4,10 @@ import argparse
 import json
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import fields
 from functools import partial
+from pathlib import Path
 
 import torch
 from tqdm import tqdm
@@ -25,6 +26,7 @@ from wildtorch.pipeline.calibration import calibrate_files
 from wildtorch.pipeline.config import Config, pick_device
 from wildtorch.pipeline.denoise import DenoiseJob
 from wildtorch.pipeline.jobs import Job, all_ranks, process_all
+from wildtorch.pipeline.paths import passed_over
 from wildtorch.pipeline.ranking import rank_models, rank_outputs
 from wildtorch.pipeline.rows import for_json
 from wildtorch.results import Row
@@ -43,6 +45,11 @@ def configured(args: argparse.Namespace) -> Config:
     flags["device"] = device
     flags["profile"] = flags.get("profile") and load_profile(args.profile)
     return Config(**flags)
+
+
+def _tell_of_other_files(given: Sequence[Path], skip: Path | None = None) -> None:
+    if not int(os.environ.get("RANK", 0)) and (others := passed_over(given, skip)):
+        say(f"wildtorch: {others}", to_stderr=True)
 
 
 def _run(
@@ -71,6 +78,7 @@ def _run(
 def denoise(args: argparse.Namespace, config: Config) -> int:
     """Denoise every file."""
     job = DenoiseJob(args.noisy, args.output, args.model, config)
+    _tell_of_other_files(args.noisy, Path(args.output))
 
     def sum_up(rows: list[Row], failed: int) -> None:
         if skipped := len({row["file"] for row in rows if row["skipped"]}):
@@ -87,12 +95,14 @@ def denoise(args: argparse.Namespace, config: Config) -> int:
 def evaluate(args: argparse.Namespace, config: Config) -> int:
     """Rank models."""
     job = rank_models(args.noisy, args.model, config)
+    _tell_of_other_files(args.noisy)
     return _run(job, args, lambda rows: show_ranking(rows, config.confidence, "model"))
 
 
 def score(args: argparse.Namespace, config: Config) -> int:
     """Rank the outputs of other programs."""
     job = rank_outputs(args.noisy, args.denoised, config)
+    _tell_of_other_files([args.noisy])
     return _run(job, args, lambda rows: show_ranking(rows, config.confidence, "output"))
 
 
@@ -102,6 +112,7 @@ def calibrate(args: argparse.Namespace, config: Config) -> int:
         return 0
     steps = args.steps or STEPS
     profile = calibrate_files(args.noisy, args.output, args.model, config, steps=steps)
+    _tell_of_other_files(args.noisy)
     row = for_json({"output": str(args.output), "model": args.model, **profile.summary})
     say(json.dumps(row) if args.json else f"{profile}\nSaved {args.output}")
     return 0
@@ -113,6 +124,7 @@ def benchmark(args: argparse.Namespace, config: Config) -> int:
 
     cases = {"noises": args.noise or (), "levels": args.level or (), "crop": args.crop}
     job = BenchmarkJob(args.pictures, args.model or ["pretrained"], config, **cases)
+    _tell_of_other_files(args.pictures)
     return _run(job, args, lambda rows: show_benchmark(rows, config.confidence))
 
 

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from wildtorch.io.axes import ImageError, check_letters
+from wildtorch.io.foreign import advice, foreign_kind
 from wildtorch.io.picture import Output, PageInfo, Picture
 from wildtorch.io.reshaped import with_axes
 from wildtorch.io.science import opened
@@ -41,6 +42,12 @@ class _Format:
 
 _DEEP = ("uint8", "uint16")
 _MRC_TYPES = (*_DEEP, "int8", "int16", "float16", "float32")
+# By the map ID; or without one, by three sides, a mode and the order of the axes, in either order.
+_MRC = (
+    rb".{208}MAP|(?!\0{4})(?:(?:...\0){3}[\0-\6\x0c]\0{3}.{48}(?:[\0-\3]\0{3}){3}"
+    rb"|(?:\0...){3}\0{3}[\0-\6\x0c].{48}(?:\0{3}[\0-\3]){3})"
+)
+_FITS = tuple(name + packed for packed in ("", ".fz", ".gz") for name in (".fits", ".fit", ".fts"))
 _GREY_STACK: dict[str, Any] = {"bands": (1,), "alpha": False, "pages": True}
 _FORMATS = {
     "PNG": _Format(rb"\x89PNG", (".png",), "photo.Photo", _DEEP),
@@ -48,15 +55,13 @@ _FORMATS = {
     "WEBP": _Format(rb"RIFF....WEBP", (".webp",), "photo.Photo"),
     "TIFF": _Format(rb"II[*+]\0|MM\0[*+]", (".tif", ".tiff"), "tiff.Tiff", None, None, pages=True),
     "NPY": _Format(rb"\x93NUMPY", (".npy",), "npy.Npy", None, None, pages=True),
-    "FITS": _Format(
-        rb"SIMPLE  =", (".fits", ".fit", ".fts", ".fits.gz"), "fits.Fits", None, **_GREY_STACK
-    ),
+    "FITS": _Format(rb"SIMPLE  =", _FITS, "fits.Fits", None, **_GREY_STACK),
     "NIfTI": _Format(
         rb".{344}n\+1\0|....n\+2\0", (".nii", ".nii.gz"), "nifti.Nifti", None, **_GREY_STACK
     ),
     "MRC": _Format(
-        rb".{208}MAP",
-        (".mrc", ".mrcs", ".map", ".rec", ".st"),
+        _MRC,
+        (".mrc", ".mrcs", ".map", ".rec", ".st", ".mrc.gz", ".map.gz"),
         "mrc.Mrc",
         _MRC_TYPES,
         **_GREY_STACK,
@@ -68,8 +73,14 @@ SUFFIXES = {suffix: kind for kind, form in _FORMATS.items() for suffix in form.s
 
 
 def suffix_of(path: Path) -> str:
-    """Return the suffix in lower case, with the one before it if that is gzip's."""
-    return "".join(path.suffixes[-2:] if path.suffix.lower() == ".gz" else [path.suffix]).lower()
+    """Return the suffix in lower case, with the one before it if that is of gzip or fpack."""
+    packed = path.suffix.lower() in (".gz", ".fz")
+    return "".join(path.suffixes[-2:] if packed else [path.suffix]).lower()
+
+
+def names_ome(path: Path) -> bool:
+    """Tell whether a name promises OME-XML."""
+    return path.name.lower().endswith((".ome.tif", ".ome.tiff"))
 
 
 def holds_floats(path: Path) -> bool:
@@ -94,16 +105,21 @@ def _reading(path: Path, kind: str) -> Iterator[None]:
 
 
 def _kind_of(path: Path) -> str:
+    if path.is_dir() and (foreign := foreign_kind(path)):
+        raise ImageError(advice(foreign))
     with opened(path) as file:
         head, zipped = file.read(_HEAD), isinstance(file, gzip.GzipFile)
     if not head:
         raise ImageError("the file is empty")
-    for kind, form in _FORMATS.items():
-        if re.match(form.magic, head, re.DOTALL):
-            if zipped and not form.suffixes[-1].endswith(".gz"):
-                raise ImageError(f"a gzipped {kind} file cannot be read; unpack it first")
-            return kind
-    raise ImageError(f"not an image in a known format ({', '.join(_FORMATS)})")
+    kind = next((k for k, form in _FORMATS.items() if re.match(form.magic, head, re.DOTALL)), None)
+    # Raw files, and some of DICOM, begin as a TIFF does.
+    if kind in (None, "TIFF") and (foreign := foreign_kind(path, head)):
+        raise ImageError(advice(foreign))
+    if kind is None:
+        raise ImageError(f"not an image in a known format ({', '.join(_FORMATS)})")
+    if zipped and not _FORMATS[kind].suffixes[-1].endswith(".gz"):
+        raise ImageError(f"a gzipped {kind} file cannot be read; unpack it first")
+    return kind
 
 
 @dataclass(frozen=True)
@@ -181,10 +197,13 @@ def write_anew(picture: Picture, kind: str, output: Output, file: BinaryIO) -> l
     return _FORMATS[kind].picture.write(kind, picture, output, file)
 
 
-def _tensor(page: np.ndarray, info: PageInfo, scale: str, keep_nan: bool) -> Tensor:
-    page = page[..., info.bands]
+def _tensor(page: np.ndarray, info: PageInfo, kind: str, scale: str, keep_nan: bool) -> Tensor:
+    page = stored = page[..., info.bands]
     if info.calibration != (1, 0):
         page = info.calibration[0] * page.astype(np.float64) + info.calibration[1]
+    units = by_type(page.dtype) if scale == "type" else Units(0.0, 1.0)
+    if kind == "FITS" and (blank := stored == info.nodata).any():  # its way to write an integer NaN
+        page = np.where(blank, np.nan, page)
     finite = np.asarray(np.isfinite(page).all(2)) if page.dtype.kind == "f" else None
     if finite is not None and not (finite.any() if keep_nan else finite.all()):
         nans, infinite = (int(test(page).any(-1).sum()) for test in (np.isnan, np.isinf))
@@ -192,9 +211,7 @@ def _tensor(page: np.ndarray, info: PageInfo, scale: str, keep_nan: bool) -> Ten
             f"{nans} NaN and {infinite} infinite pixels; read it with keep_nan=True, and pass "
             "mask=y.isfinite()"
         )
-    if scale == "data":
-        return by_data(page, finite).to_tensor(page, np.inf)
-    return (by_type(page.dtype) if scale == "type" else Units(0.0, 1.0)).to_tensor(page, np.inf)
+    return (by_data(page, finite) if scale == "data" else units).to_tensor(page, np.inf)
 
 
 def read_image(
@@ -218,7 +235,8 @@ def read_image(
     axes
         A letter for each axis, as the commands' ``--axes``, where the file does not tell them.
     keep_nan
-        Let NaN and infinite pixels through, to be left out with ``mask=``.
+        Let NaN and infinite pixels through, to be left out with ``mask=``. A FITS file's ``BLANK``
+        pixels are NaN.
 
     Returns
     -------
@@ -247,6 +265,8 @@ def read_image(
         if len({(info.shape[:2], len(info.bands)) for info in infos}) > 1:
             raise ImageError("its pages differ in size, so they do not form one batch")
         pairs = zip(pages, infos, strict=True)
-        return torch.cat([_tensor(page, info, scale, keep_nan) for page, info in pairs])
+        return torch.cat(
+            [_tensor(page, info, source.picture.format, scale, keep_nan) for page, info in pairs]
+        )
     except ImageError as error:
         raise ImageError(f"{path}: {error}") from None

@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -15,6 +15,11 @@ from wildtorch.io.science import axes_of, opened, package, write_pages
 
 _BLOCK = 2880
 _STALE = ("CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX")
+_AUXILIARY = re.compile(
+    "ERR(ORS?)?|UNC(ERT(AINTY)?)?|SIGMA|STDD?EV|RMS|NOISE|(I|INV)?VAR(IANCE)?|STAT|WHT|WGT|WEIGHTS?"
+    "|[A-Z]*(DQ|MASK)|BPM|QUAL(ITY)?|FLAGS?|CON|CTX|SAMP|TIME|EXP(MAP|TIME)|AREA|WAVE(LENGTH)?"
+    "|WCSDVARR|IMARR"
+)
 
 
 def _stored(dtype: np.dtype) -> tuple[np.dtype, int]:
@@ -54,13 +59,13 @@ def _save(header: Any, dtype: np.dtype, pages: Iterable[np.ndarray], file: Binar
     file.write(bytes(-write_pages(file, pages, stored) % _BLOCK))
 
 
-def _family(unit: Any) -> str:
-    name = re.sub(r"[\d_ .-]", "", unit.name.upper())
-    return "SCI" if name in ("", "PRIMARY", "COMPRESSEDIMAGE") else name
+def _is_auxiliary(unit: Any) -> bool:
+    """Tell a map of errors, weights or flags, by the words of its name."""
+    return any(_AUXILIARY.fullmatch(word) for word in re.findall("[A-Z]+", unit.name.upper()))
 
 
 class Fits(Format):
-    """The first image, and those named like it. Error maps, flags and tables are copied."""
+    """All images, whatever their names. Error maps, flags and tables are copied."""
 
     def __init__(self, path: Path, kind: str) -> None:
         super().__init__(kind)
@@ -76,16 +81,20 @@ class Fits(Format):
         if not images:
             self.resources.close()
             raise ImageError("it holds no image")
+        images = [own for own in images if not _is_auxiliary(own[1])] or images[:1]
         self._images = {
             number: (axes := axes_of(unit.shape, ""), _page_info(unit.header, axes, number))
             for number, unit in images
-            if _family(unit) == _family(images[0][1])
         }
         self._places = [(n, i) for n, (axes, _) in self._images.items() for i in range(axes.pages)]
         self.infos = [self._images[number][1] for number, _ in self._places]
         self.axes = self._images[images[0][0]][0] if len(self._images) == 1 else None
+        cards = self._units[0].header.copy()
+        cards.update(images[0][1].header)
         others = len(self._units) - len(self._images) - (not self._units[0].shape)
-        self.metadata = Metadata(own=("FITS header", *["other extensions"] * (others > 0)))
+        self.metadata = Metadata(
+            header=cards, own=("FITS header", *["other extensions"] * (others > 0))
+        )
 
     def page(self, index: int) -> np.ndarray:
         number, place = self._places[index]
@@ -126,9 +135,18 @@ class Fits(Format):
         lengths = [(f"NAXIS{i + 1}", length) for i, length in enumerate(shape[::-1])]
         cards = [("SIMPLE", True), ("BITPIX", 8), ("NAXIS", len(shape)), *lengths]
         header = package("astropy.io.fits", kind).Header(cards)
-        _save(header, output.dtype(source.infos[0]), output.pages, file)
-        return source.metadata.beyond(())
+        pages, info, metadata = output.pages, source.infos[0], source.metadata
+        lost = metadata.beyond(())
+        if source.format == kind and metadata.header is not None:
+            own, lost = metadata.header.copy(strip=True), list(metadata.own[1:])
+            for key in (*_STALE, *["BLANK"] * (output.dtype(info).kind == "f")):
+                own.remove(key, ignore_missing=True)
+            header.extend(own)
+            if output.as_float and info.nodata is not None:
+                pages = _blank_as_nan(pages, info.nodata)
+        _save(header, output.dtype(info), pages, file)
+        return lost
 
 
-def _blank_as_nan(pages: Iterable[np.ndarray], blank: float) -> Iterable[np.ndarray]:
+def _blank_as_nan(pages: Iterable[np.ndarray], blank: float) -> Iterator[np.ndarray]:
     return (np.where(page == blank, np.float32("nan"), page) for page in pages)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ _MILLIMETRES |= dict.fromkeys(("um", "µm", "\\u00B5m", "micron", "microns"), 1e
 _NAMES = {
     "icc_profile": "colour profile",
     "dpi": "resolution",
+    "spacing": "spacing of the slices",
     "exif": "EXIF",
     "xmp": "XMP",
     "gamma": "gamma",
@@ -27,11 +29,13 @@ class Metadata:
 
     icc_profile: bytes | None = None
     dpi: tuple[float, float] | None = None  # across and down
+    spacing: float | None = None  # between the pages along Z, in millimetres
     exif: bytes | None = None
     xmp: bytes | None = None
     gamma: float | None = None
     text: Mapping[str, str] = field(default_factory=dict)
     own: tuple[str, ...] = ()  # what only the file's own format holds
+    header: Any = None  # that of an MRC, NIfTI or FITS file, for a mean of its frames
 
     def beyond(self, held: Collection[str]) -> list[str]:
         """Name what is lost in another format, which holds the fields `held`."""
@@ -68,6 +72,18 @@ def upright(page: np.ndarray, orientation: int) -> np.ndarray:
     if orientation in (2, 3, 6, 7):
         page = page[:, ::-1]
     return page[::-1] if orientation in (3, 4, 7, 8) else page
+
+
+def millimetres(length: float, unit: str) -> float | None:
+    """Convert a length; None if the unit or the length tells nothing."""
+    return (
+        float(length) * _MILLIMETRES[unit] if unit in _MILLIMETRES and 0 < length < np.inf else None
+    )
+
+
+def from_millimetres(length: float, unit: str) -> float:
+    """Invert `millimetres`."""
+    return length / _MILLIMETRES[unit]
 
 
 def dpi_of(across: float, down: float, unit: str) -> tuple[float, float] | None:

@@ -1,5 +1,7 @@
-"""MRC maps, stacks and micrographs, with their headers read and made by mrcfile."""
+"""MRC maps, stacks and micrographs, with the layout of their headers from mrcfile."""
 
+import gzip
+import shutil
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -7,22 +9,46 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from wildtorch.io.metadata import Metadata, dpi_of, pixel_size
+from wildtorch.io.axes import Axes
+from wildtorch.io.metadata import Metadata, dpi_of, from_millimetres, millimetres, pixel_size
 from wildtorch.io.picture import Format, Output, PageInfo, Picture
-from wildtorch.io.science import axes_of, package, read_page, write_pages
+from wildtorch.io.science import axes_of, opened, package, read_page, write_pages
 
 _IMOD_STAMP, _IMOD_PLACE = 1146047817, 152
+_MRC2014 = 20140
+_VOLUME, _VOLUMES = 1, 401  # space groups; 0 is for images
+
+
+def _utils() -> Any:
+    return package("mrcfile.utils", "MRC")
+
+
+def _read_header(file: BinaryIO) -> Any:
+    """Read it in the byte order that gives the smaller sides, since stamps are often wrong."""
+    layout = package("mrcfile.dtypes", "MRC").HEADER_DTYPE
+    content = file.read(layout.itemsize)
+    order = min("<>", key=lambda own: np.frombuffer(content, f"{own}u4", 4).max())
+    header = np.frombuffer(content, layout.newbyteorder(order)).reshape(()).view(np.recarray).copy()
+    header.map, header.machst = b"MAP ", _utils().machine_stamp_from_byte_order(order)
+    return header
 
 
 def _stored(header: Any) -> np.dtype:
-    """Return the type of the values. IMOD's bytes are unsigned, unless a flag says otherwise."""
-    dtype = package("mrcfile.utils", "MRC").data_dtype_from_header(header)
+    """Return the type of the values. Bytes are signed since MRC2014, and were mostly not before."""
+    dtype: np.dtype = _utils().data_dtype_from_header(header)
     stamp, flags = np.frombuffer(header.tobytes(), header.mode.dtype, 2, _IMOD_PLACE)
-    return np.dtype("u1") if dtype == np.int8 and stamp == _IMOD_STAMP and not flags & 1 else dtype
+    is_old = not _MRC2014 <= header.nversion < 2 * _MRC2014
+    unsigned = not flags & 1 if stamp == _IMOD_STAMP else is_old and header.dmax > 127
+    return np.dtype("u1") if dtype == np.int8 and unsigned else dtype
 
 
 def _save(header: Any, extended: bytes, output: Output, file: BinaryIO) -> None:
     """Write the pages, and then the header again with their statistics."""
+    if isinstance(file, gzip.GzipFile):  # which cannot go back
+        with tempfile.TemporaryFile() as plain:
+            _save(header, extended, output, plain)
+            plain.seek(0)
+            return shutil.copyfileobj(plain, file)
     statistics = []
 
     def measured() -> Iterator[np.ndarray]:
@@ -40,47 +66,76 @@ def _save(header: Any, extended: bytes, output: Output, file: BinaryIO) -> None:
     file.write(header.tobytes())
 
 
+def _voxel(header: Any) -> list[float]:
+    """Return its sides along the columns, the rows and the sections, in angstroms."""
+    samples = int(header.mx), int(header.my), int(header.mz)
+    sides = [
+        side / count if count else 0.0
+        for side, count in zip(header.cella.item(), samples, strict=True)
+    ]
+    order = [int(header.mapc), int(header.mapr), int(header.maps)]
+    return [sides[axis - 1] for axis in order] if sorted(order) == [1, 2, 3] else sides
+
+
+def _new_header(axes: Axes, dtype: np.dtype, metadata: Metadata) -> Any:
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        package("mrcfile", "MRC").new(Path(folder, "header.mrc"), np.zeros((1, 1), dtype)) as blank,
+    ):
+        header = blank.header.copy()
+    header.nx = header.mx = axes.length("X")
+    header.ny = header.my = axes.length("Y")
+    across, down = pixel_size(metadata.dpi, "Å") if metadata.dpi else (0.0, 0.0)
+    depth = across
+    if metadata.spacing and axes.lead.letters.endswith("Z"):
+        header.mz, depth = axes.length("Z"), from_millimetres(metadata.spacing, "Å")
+        header.ispg = _VOLUME if header.mz == axes.pages else _VOLUMES
+    header.cella = across * header.mx, down * header.my, depth * header.mz
+    return header
+
+
 class Mrc(Format):
     """Sections as they are stored."""
 
     def __init__(self, path: Path, kind: str) -> None:
         super().__init__(kind)
-        mrcfile, utils = package("mrcfile", kind), package("mrcfile.utils", kind)
-        with mrcfile.open(path, header_only=True) as file:
-            self._header, size = file.header.copy(), file.voxel_size
-        self._file = self.resources.enter_context(path.open("rb"))
-        self._start = self._header.nbytes + int(self._header.nsymbt)
-        self._extended = self._file.read(self._start)[self._header.nbytes :]
-        self._stored = _stored(self._header)
-        axes = axes_of(utils.data_shape_from_header(self._header), "TZ")
+        self._file = self.resources.enter_context(opened(path))
+        self._header = header = _read_header(self._file)
+        self._extended = self._file.read(max(0, int(header.nsymbt)))
+        self._start, self._stored = self._file.tell(), _stored(header)
+        axes = axes_of(_utils().data_shape_from_header(header), "TZ")
         self._page_info = PageInfo(axes.page_shape, self._stored.newbyteorder("="))
         self.lay_out(axes, self._page_info)
-        self.metadata = Metadata(dpi=dpi_of(size.x, size.y, "Å"), own=("MRC header",))
+        across, down, depth = _voxel(header)
+        spacing = millimetres(depth, "Å") if header.ispg else None
+        dpi = dpi_of(across, down, "Å")
+        self.metadata = Metadata(dpi=dpi, spacing=spacing, header=header, own=("MRC header",))
 
     def page(self, index: int) -> np.ndarray:
         return read_page(self._file, self._start, index, self._page_info, self._stored)
 
     def rewrite(self, output: Output, file: BinaryIO) -> list[str]:
-        header = self._header.copy()
-        if output.as_float:
-            header.mode = package("mrcfile.utils", "MRC").mode_from_dtype(np.dtype(np.float32))
-        _save(header, self._extended, output, file)
+        _save(_typed(self._header, output), self._extended, output, file)
         return []
 
     @classmethod
     def write(cls, kind: str, source: Picture, output: Output, file: BinaryIO) -> list[str]:
-        axes, dpi = source.stacked(), source.metadata.dpi
-        one = np.zeros((1, 1), output.dtype(source.infos[0]))
-        with (
-            tempfile.TemporaryDirectory() as folder,
-            package("mrcfile", kind).new(Path(folder, "header.mrc"), one) as blank,
-        ):
-            header = blank.header.copy()
-        header.nx = header.mx = axes.length("X")
-        header.ny = header.my = axes.length("Y")
+        axes, metadata = source.stacked(), source.metadata
+        if source.format != kind or metadata.header is None:
+            header = _new_header(axes, output.dtype(source.infos[0]), metadata)
+            lost = metadata.beyond(["dpi", *["spacing"] * bool(header.ispg)])
+        else:  # an extended header speaks of each section
+            header = _typed(metadata.header, output)
+            lost = ["extended MRC header"] * bool(header.nsymbt)
+            header.nsymbt, header.exttyp = 0, b""
+            header.ispg = header.ispg % (_VOLUMES - 1)
         header.nz = axes.pages
-        if dpi:
-            across, down = pixel_size(dpi, "Å")
-            header.cella = across * header.mx, down * header.my, across
         _save(header, b"", output, file)
-        return source.metadata.beyond(["dpi"])
+        return lost
+
+
+def _typed(header: Any, output: Output) -> Any:
+    header = header.copy()
+    if output.as_float:
+        header.mode = _utils().mode_from_dtype(np.dtype(np.float32))
+    return header

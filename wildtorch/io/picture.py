@@ -46,6 +46,7 @@ class Output:
 
     pages: Iterator[np.ndarray]
     as_float: bool = False
+    ome: bool = False  # its name promises OME-XML
 
     def dtype(self, info: PageInfo) -> np.dtype:
         """Return the type of the page that takes the place of one like `info`."""

@@ -16,7 +16,9 @@ class _Recut(Picture):
     def __init__(self, inner: Picture, stored: Axes, named: Axes) -> None:
         super().__init__(inner.format)
         self._inner, self._stored, self._named = inner, stored, named
-        self.metadata, self.resources = inner.metadata, inner.resources
+        # Its axes are not the header's, so only a rewrite of the whole file keeps their geometry.
+        self.metadata = replace(inner.metadata, spacing=None, header=None)
+        self.resources = inner.resources
         self._array = np.empty(stored.shape, inner.infos[0].dtype)
         for index in range(stored.pages):
             stored.page(self._array, index)[...] = inner.page(index)
@@ -30,7 +32,7 @@ class _Recut(Picture):
         for index, page in enumerate(output.pages):
             self._named.page(array, index)[...] = page
         pages = (self._stored.page(array, index) for index in range(self._stored.pages))
-        return self._inner.rewrite(Output(pages, output.as_float), file)
+        return self._inner.rewrite(replace(output, pages=pages), file)
 
 
 def with_axes(picture: Picture, letters: str) -> Picture:
@@ -86,5 +88,5 @@ class Collapsed(Picture):
         return np.where(page == info.nodata, np.nan, slope * page + intercept).astype(np.float32)
 
     def rewrite(self, output: Output, file: BinaryIO) -> list[str]:
-        """Write a new file, since the old one's header speaks of the whole stack."""
+        """Write a new file, with as much of the old one's header as holds for one frame."""
         return self._write_anew(self, self.format, output, file)

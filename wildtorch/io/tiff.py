@@ -7,6 +7,7 @@ stays true.
 import itertools
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -14,7 +15,7 @@ import numpy as np
 import tifffile
 from tifffile import COMPRESSION, PLANARCONFIG
 
-from wildtorch.io import tiff_tags
+from wildtorch.io import tiff_dialects, tiff_tags
 from wildtorch.io.axes import Axes, ImageError
 from wildtorch.io.metadata import ORIENTATION, upright
 from wildtorch.io.picture import Format, Output, PageInfo, Picture, native
@@ -182,6 +183,9 @@ class Tiff(Format):
         )
 
     def rewrite(self, output: Output, file: BinaryIO) -> list[str]:
+        if tiff_tags.is_one_of_a_set(self._file) or (output.ome and not self._file.is_ome):
+            # The old description would send a reader to the noisy files, or is no OME-XML.
+            return self.write(self.format, self, replace(output, ome=True), file)
         # ImageJ reads no BigTIFF, and needs none for pixels in one run.
         big = self._file.is_bigtiff or (_is_big(self, output) and not self._run)
         exif, lost = None if big else self.metadata.exif, list(self._left_out)
@@ -200,16 +204,22 @@ class Tiff(Format):
     def write(cls, kind: str, source: Picture, output: Output, file: BinaryIO) -> list[str]:
         metadata, big = source.metadata, _is_big(source, output)
         exif = None if big else metadata.exif
-        dpi = metadata.dpi if metadata.dpi and max(metadata.dpi) < 2**32 else None
         options: dict[str, Any] = {
-            "description": metadata.comment.encode() or None,
             "iccprofile": metadata.icc_profile,
             "extratags": tiff_tags.tags_of(metadata) + tiff_tags.placeholders(exif),
         }
-        alike = len({(info.shape, info.dtype) for info in source.infos}) == 1
-        with tifffile.TiffWriter(file, bigtiff=big, ome=False) as out:
-            for info in source.infos[:1] if alike else source.infos:
-                axes = source.stacked() if alike else Axes(info.shape, "YXS").squeezed()
+        infos = source.infos
+        if len({(info.shape, info.dtype) for info in infos}) == 1:
+            series = [(infos[0], source.stacked())]
+        else:
+            series = [(info, Axes(info.shape, "YXS").squeezed()) for info in infos]
+        first, dtype = series[0][1], output.dtype(infos[0])
+        dialect = tiff_dialects.dialect(first, dtype, metadata, ome=output.ome, big=big)
+        with tifffile.TiffWriter(
+            file, bigtiff=big, ome=dialect == "ome", imagej=dialect == "imagej"
+        ) as out:
+            for info, axes in series:
+                described = tiff_dialects.described(axes, metadata, dialect)
                 own = 3 if len(info.bands) == 3 else 1
                 extras = [2 * (band == info.alpha) for band in range(own, info.shape[2])]
                 pages = itertools.islice(output.pages, axes.pages)
@@ -221,12 +231,18 @@ class Tiff(Format):
                     planarconfig="contig" if info.shape[2] > 1 else None,
                     extrasamples=extras or None,
                     compression="zlib",
-                    resolution=dpi,
-                    metadata={"axes": axes.letters},
+                    **described,
                     software=False,
                     **options,
                 )
                 options = {}
         tiff_tags.append_directories(exif, file)
-        held = {"icc_profile": True, "xmp": True, "text": True, "dpi": dpi, "exif": exif}
+        held = {
+            "icc_profile": True,
+            "xmp": True,
+            "text": True,
+            "dpi": described["resolution"],
+            "exif": exif,
+        }
+        held["spacing"] = dialect != "shaped" or "Z" not in first.letters
         return metadata.beyond([field for field, kept in held.items() if kept])

@@ -8,7 +8,12 @@ import tifffile
 from PIL import Image
 from PIL.TiffImagePlugin import ImageFileDirectory_v2
 
-from wildtorch.io.metadata import ORIENTATION, Metadata, dpi_of
+from wildtorch.io.metadata import (
+    ORIENTATION,
+    Metadata,
+    dpi_of,
+    millimetres,
+)
 
 Tag = tuple[int, int | str, int | None, Any, bool]  # as tifffile takes them
 
@@ -53,9 +58,8 @@ def _described(text: bytes, as_float: bool, reshaped: bool) -> bytes | None:
         return None
     if b"<OME" not in text and b":OME" not in text:
         return text
-    if len(set(re.findall(rb'UUID FileName="([^"]*)"', text))) == 1:
-        # Planes that name their file would be read from the noisy one.
-        text = re.sub(rb"(?s)<(\w+:)?UUID FileName=.*?UUID>", b"", text)
+    # Planes that name their file would be read from the noisy one.
+    text = re.sub(rb"(?s)<(\w+:)?UUID\b[^>]*?(/>|>.*?UUID>)", b"", text)
     if as_float:
         text = re.sub(rb'(<(?:\w+:)?Pixels [^>]*?\b(?:Pixel)?Type=")\w+', rb"\1float", text)
         text = re.sub(rb' SignificantBits="\d+"', b"", text)
@@ -100,12 +104,29 @@ def resolution(page: Any) -> dict[str, Any]:
     return {"resolution": (down, across) if turned else (across, down), "resolutionunit": unit}
 
 
+def is_one_of_a_set(file: Any) -> bool:
+    """Tell whether a file's OME-XML speaks of other files, or lies in another."""
+    text = file.ome_metadata or ""
+    return "BinaryOnly" in text or len(set(re.findall(r"\bFileName=.([^\"']*)", text))) > 1
+
+
+def _physical_sizes(file: Any) -> dict[str, str]:
+    return dict(re.findall(r'PhysicalSize(\w+)="([^"]*)"', file.ome_metadata or "")[::-1])
+
+
+def _spacing(file: Any) -> float | None:
+    if "Z" in (found := _physical_sizes(file)):
+        return millimetres(float(found["Z"]), found.get("ZUnit", "µm"))
+    keys = file.imagej_metadata or {}
+    # ImageJ leaves out a spacing of one unit.
+    spacing = keys.get("spacing", 1.0 if keys.get("slices", 1) > 1 else 0.0)
+    return millimetres(abs(spacing), keys.get("zunit", keys.get("unit", "")))
+
+
 def _dpi(file: Any, page: Any) -> tuple[float, float] | None:
-    if file.is_ome:
-        found = dict(re.findall(r'PhysicalSize(\w+)="([^"]*)"', file.ome_metadata or "")[::-1])
-        if "X" in found:
-            sizes = float(found["X"]), float(found.get("Y", found["X"]))
-            return dpi_of(*sizes, found.get("XUnit", "µm"))
+    if "X" in (found := _physical_sizes(file)):
+        sizes = float(found["X"]), float(found.get("Y", found["X"]))
+        return dpi_of(*sizes, found.get("XUnit", "µm"))
     if not resolution(page):
         return None
     across, down = (page.tags.valueof(code) for code in _RESOLUTION[:2])
@@ -148,6 +169,7 @@ def metadata_of(path: Any, file: Any, page: Any, colours: Any) -> Metadata:
     return Metadata(
         icc_profile=None if inks else page.iccprofile,
         dpi=_dpi(file, page),
+        spacing=_spacing(file),
         exif=_exif(path, page),
         xmp=_raw(page.tags[XMP])[3] if XMP in page.tags else None,
         text={"Description": text} if text else {},

@@ -1,6 +1,7 @@
 """Denoise files into files, one page at a time."""
 
 import os
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +14,14 @@ from wildtorch.atomic import atomic, write_bytes
 from wildtorch.blackbox.call import Model
 from wildtorch.blackbox.guard import modules_behind
 from wildtorch.findings import Finding
-from wildtorch.io.files import format_for, holds_floats, needs_floats, suffix_of, write_picture
+from wildtorch.io.files import (
+    format_for,
+    holds_floats,
+    names_ome,
+    needs_floats,
+    suffix_of,
+    write_picture,
+)
 from wildtorch.io.picture import Output, is_noisy
 from wildtorch.models.specs import files_behind
 from wildtorch.noise.profile import Profile, load_profile
@@ -36,6 +44,7 @@ from wildtorch.pipeline.paths import (
     distinct_names,
     extended,
     find_inputs,
+    passed_over,
     render,
 )
 from wildtorch.pipeline.rows import add_warnings, for_json, label, part_figures, row_of
@@ -193,7 +202,7 @@ class DenoiseJob:
         as_float = self._config.as_float or needs_floats(source.picture, kind)
         with atomic(target) as file:
             output, zipped = (
-                Output(new.denoised(as_float), as_float),
+                Output(new.denoised(as_float), as_float, names_ome(target)),
                 suffix_of(target).endswith(".gz"),
             )
             lost = write_picture(source.picture, kind, output, file, zipped=zipped)
@@ -344,6 +353,8 @@ def denoise_file(
     )
     errors: dict[Path, Exception] = {}
     job = DenoiseJob(sources, target, model, config)
+    if others := passed_over(sources, skip=Path(target)):
+        warnings.warn(others, stacklevel=2)
     rows, _ = process_all(job, Ranks(), lambda error, path: errors.update({path: error}))
     if errors:
         (path, first), *others = errors.items()

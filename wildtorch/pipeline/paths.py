@@ -8,16 +8,19 @@ import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from wildtorch.atomic import write_bytes
 from wildtorch.io.files import SUFFIXES, suffix_of
+from wildtorch.io.foreign import advice, foreign_kind, is_zarr
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _LONGEST_NAME = 255  # bytes
+_HEAD = 132  # bytes, which tell a format that is not ours
 
 
 def extended(path: Path, tag: str, suffix: str | None = None) -> Path:
@@ -42,23 +45,57 @@ def check_writable(path: Path) -> None:
         raise OSError(f"cannot write {path}: {error.strerror or error}") from None
 
 
+def _within(folder: Path, skip: Path | None) -> list[Path]:
+    """List a folder's files, but for hidden ones and our own output; a Zarr array counts as one."""
+    found = []
+    for parent, folders, files in os.walk(folder):
+        inner = [Path(parent, name) for name in folders if not name.startswith(".")]
+        inner = [own for own in inner if skip is None or own.resolve() != skip.resolve()]
+        folders[:] = [own.name for own in inner if not is_zarr(own)]
+        found += [own for own in inner if is_zarr(own)]
+        found += [Path(parent, name) for name in files if not name.startswith(".")]
+    return sorted(found)
+
+
+def _is_searched(path: Path) -> bool:
+    return path.is_dir() and not is_zarr(path)
+
+
+def _kind_of_other(path: Path) -> str | None:
+    with suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                return foreign_kind(path, file.read(_HEAD))
+    return foreign_kind(path)
+
+
+def passed_over(given: Sequence[Path], skip: Path | None = None) -> str:
+    """Count in one line the files of the given folders that are not taken; empty if none."""
+    files = {file for path in given if _is_searched(path) for file in _within(path, skip)}
+    others = sorted(file for file in files - set(given) if suffix_of(file) not in SUFFIXES)
+    if not others:
+        return ""
+    kinds = list(map(_kind_of_other, others))
+    named = (
+        kind or suffix_of(file) or "without a suffix"
+        for file, kind in zip(others, kinds, strict=True)
+    )
+    counts = ", ".join(f"{count} {name}" for name, count in Counter(named).most_common())
+    hints = "".join(f"; {advice(kind)}" for kind in dict.fromkeys(filter(None, kinds)))
+    return f"passed over {len(others)} file(s) in no format that is read ({counts}){hints}"
+
+
 def find_inputs(given: Sequence[Path], skip: Path | None = None) -> dict[Path, Path]:
     """Map each distinct input to its name within its folder; `skip` is the output folder."""
     found: dict[Path, tuple[Path, Path]] = {}
     for path in given:
         files = {path: Path(path.name)}
-        if path.is_dir():
-            own_output = skip is not None and path.resolve() in skip.resolve().parents
-            files = {
-                file: file.relative_to(path)
-                for file in sorted(path.rglob("*"))
-                if suffix_of(file) in SUFFIXES
-                and not file.is_dir()
-                and not any(part.startswith(".") for part in file.relative_to(path).parts)
-                and not (own_output and skip and skip.resolve() in file.resolve().parents)
-            }
+        if _is_searched(path):
+            images = (file for file in _within(path, skip) if suffix_of(file) in SUFFIXES)
+            files = {file: file.relative_to(path) for file in images}
             if not files:
-                raise ValueError(f"{path}: the folder holds no image ({', '.join(SUFFIXES)})")
+                others = passed_over([path], skip) or f"those are {', '.join(SUFFIXES)}"
+                raise ValueError(f"{path}: the folder holds no image; {others}")
         for file, name in files.items():
             found.setdefault(file.resolve(), (file, name))
     return dict(found.values())
