@@ -353,8 +353,8 @@ def denoise_file(
     )
     errors: dict[Path, Exception] = {}
     job = DenoiseJob(sources, target, model, config)
-    if others := passed_over(sources, skip=Path(target)):
-        warnings.warn(others, stacklevel=2)
+    if note := passed_over(sources, skip=Path(target)):
+        warnings.warn(note, stacklevel=2)
     rows, _ = process_all(job, Ranks(), lambda error, path: errors.update({path: error}))
     if errors:
         (path, first), *others = errors.items()
