@@ -88,7 +88,7 @@ def from_millimetres(length: float, unit: str) -> float:
 
 def dpi_of(across: float, down: float, unit: str) -> tuple[float, float] | None:
     """Turn the size of a pixel into a resolution; None if the unit or the size tells nothing."""
-    if unit not in _MILLIMETRES or not (0 < across < np.inf and 0 < down < np.inf):
+    if millimetres(across, unit) is None or millimetres(down, unit) is None:
         return None
     inch = _MILLIMETRES["inch"] / _MILLIMETRES[unit]
     return inch / float(across), inch / float(down)

@@ -176,13 +176,18 @@ def _line(first: Tensor, second: Tensor, share: Tensor) -> _Line:
     return _Line(gain, means, misfit.where(varies, torch.inf))
 
 
+def _cell_side(y: Tensor) -> int:
+    """Return the side of the cells whose means are compared for brightness."""
+    return max(2, min(_LARGEST_CELL, min(y.shape[2:]) // _CELLS))
+
+
 def gain_and_offset(y: Tensor, twin: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
     """Fit ``twin = gain * y + offset``, each (B, C).
 
     The gain comes from the scale at which the frames agree best: the means of cells under fine
     noise, and their detail under stripes or blotches.
     """
-    weight, side = valid.to(y.dtype), max(2, min(_LARGEST_CELL, min(y.shape[2:]) // _CELLS))
+    weight, side = valid.to(y.dtype), _cell_side(y)
     (first, share), (second, _) = (pooled(x, weight, side) for x in (y, twin))
     whole = _line(first, second, share)
     coarse = _line(detail(first, share, 5), detail(second, share, 5), share)
@@ -200,7 +205,7 @@ def exposure(y: Tensor, reference: Tensor, valid: Tensor) -> tuple[Tensor, Tenso
     That takes a regression of `y` on it, since the noise adds to the spread of `y` alone. A small
     difference, such as the bias of clipping, is a part of the error of `y`, and is left.
     """
-    weight, side = valid.to(y.dtype), max(2, min(_LARGEST_CELL, min(y.shape[2:]) // _CELLS))
+    weight, side = valid.to(y.dtype), _cell_side(y)
     (first, share), (second, _) = (pooled(x, weight, side) for x in (y, reference))
     share = share / share.sum((2, 3), keepdim=True).clamp(min=tiny(y))
 

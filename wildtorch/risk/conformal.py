@@ -21,7 +21,7 @@ from wildtorch.findings import Finding
 from wildtorch.noise.profile import scores_needed
 from wildtorch.results import Risk
 from wildtorch.risk.problem import Options
-from wildtorch.tensors import tiny
+from wildtorch.risk.uncertainty import as_rho
 from wildtorch.transfer import sent
 
 AS_IT_IS = "as it is"  # the rule of a model without gamma
@@ -61,7 +61,6 @@ def with_guarantee(risk: Risk, model: Model, y: Tensor, options: Options, rule: 
     if not has_signature(model, y, options.profile.signatures):
         return risk
     bound = (factor(scores, options.confidence) * scale_of(risk)).maximum(risk.mse)
-    optimism = risk.optimism.maximum(1e-4 * risk.noise_var).clamp(min=tiny(bound))
     fits = [all(notice.code not in _MISFITS for notice in own) for own in risk.item_warnings]
-    rho = 1 + (bound - risk.mse) / (2 * optimism)
+    rho = as_rho(bound - risk.mse, risk.optimism, risk.noise_var)
     return replace(risk, bound=bound, rho=rho, guaranteed=sent(fits, y.device))

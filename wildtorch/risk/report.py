@@ -12,7 +12,7 @@ from wildtorch.findings import Finding, joined, read_with
 from wildtorch.results import Risk
 from wildtorch.risk.estimator import Assessment, Estimate
 from wildtorch.risk.problem import Options, Problem
-from wildtorch.risk.uncertainty import quantile
+from wildtorch.risk.uncertainty import as_rho, quantile
 from wildtorch.tensors import mean, per_item, tiny
 from wildtorch.transfer import sent
 
@@ -42,9 +42,8 @@ def figures(estimate: Estimate, found: Assessment, options: Options) -> Figures:
     """Return the figures without a host sync. The bound is the MSE plus some standard errors."""
     noise, share = estimate.estimator.noise, estimate.estimator.noise.share
     margin = quantile(options.confidence) * found.standard_error
-    least_optimism = (1e-4 * noise.mean_square).clamp(min=tiny(margin))
     optimism = mean(estimate.measurement.optimism)
-    rho = 1 + margin / (2 * optimism.maximum(least_optimism))
+    rho = as_rho(margin, optimism, noise.mean_square)
     bound = found.mse + margin
     if estimate.allowance is not None:
         bound = bound + estimate.allowance * found.mse

@@ -78,3 +78,9 @@ def quantile(confidence: float) -> float:
     """Return a quantile of unit variance, with a Laplace tail where that is the wider."""
     laplace = -math.log(2 * (1 - confidence)) / math.sqrt(2)
     return max(0.0, NormalDist().inv_cdf(confidence), laplace)
+
+
+def as_rho(margin: Tensor, optimism: Tensor, noise_energy: Tensor) -> Tensor:
+    """Restate a bound's margin over the MSE as a factor on the optimism."""
+    least = (1e-4 * noise_energy).clamp(min=tiny(margin))
+    return 1 + margin / (2 * optimism.maximum(least))

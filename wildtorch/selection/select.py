@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple, cast
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -74,9 +74,9 @@ class Tuning:
     @property
     def rule(self) -> str | None:
         """Name the two ways of choosing that a profile may have a guarantee for."""
-        if not self.is_free or self.local:
+        if not self.is_free or self.local or self.blend not in (None, "auto"):
             return None
-        return {None: "tuned", "auto": "tuned and blended"}.get(cast(str | None, self.blend))
+        return "tuned and blended" if self.blend else "tuned"
 
 
 class Tuner(NamedTuple):
