@@ -59,6 +59,15 @@ LEAST_SCENES_TO_LEARN = 4  # before any are set aside for a guarantee
 USUAL_LEAD = 0.2  # the greatest `Corrections.lead` that is taken to hold for other models too
 CLEARLY_AHEAD = 1.5  # usual gaps by which SURE lies below the plug-in risk, before it takes over
 
+# Chosen: stacks and volumes.
+
+ABOVE_THE_LIMIT = 1.25  # times the neighbours' limit, from which a noise estimate is overruled
+ALIKE_PAGES = 3  # times the noise energy: the most half squared difference of pages that are alike
+KEPT_NOISE = (0.6, 1.3)  # the noise estimate of a transform's planes, over that of the pages
+AS_GOOD = 1.05  # times the least risk, within which a longer transform is preferred
+WORTH_JOINING = 0.9  # the MSE along the stack, over that page by page
+CORRELATED_SLICES = 0.25  # the least correlation of neighbouring slices that is taken as real
+
 # Chosen: when to warn.
 
 OTHER_LEVEL = 2.5  # times the least or the greatest noise level of a profile's pairs

@@ -95,6 +95,20 @@ class Finding(Enum):
         "random"
     )
 
+    SHARED_DETAIL = (
+        "neighbouring pages differ by less than the noise that one page seems to have; what they "
+        "share counts as picture, and the MSE is rough"
+    )
+    CORRELATED_SLICES = (
+        "the noise is correlated between slices, so much of it cannot be told from the picture "
+        "along the depth; the estimate allows for that, but is rough"
+    )
+    DROPPED_LINES = "some whole lines are constant; they are filled in from the neighbouring pages"
+    WRAPPED_PHASE = (
+        "the values wrap round as a phase does; the pixels near the wraps come back unchanged: "
+        "denoise the complex data instead, or exp(1j * phase)"
+    )
+
     OTHER_CHANNELS = (
         "the profile was made from pictures with another number of channels, so it hardly fits "
         "this one; leave it out, or calibrate on pictures like this"

@@ -188,9 +188,10 @@ def test_a_stack_is_never_held_whole(run, suffix):
     {".tif": tifffile.imwrite, ".npy": np.save, ".fits": fits.writeto}[suffix](f"in{suffix}", stack)
     pages = []
 
-    def copy(self, page, *_):
+    def copy(self, index, _):
         pages.append(tracemalloc.get_traced_memory()[0])
-        return page.values
+        self.rows[index] = {"page": index}
+        return self._pages[index].values
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(_NewPages, "_page", copy)

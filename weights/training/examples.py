@@ -146,7 +146,7 @@ def nearly_clean(scenes: Scenes, side: int, rng: Rng) -> Example:
 
 def atoms(scenes: Scenes, side: int, rng: Rng) -> Example:
     """A field of atoms or beads, as even as speckle but for the white noise that lies on it."""
-    chance = log_uniform(rng, 0.003, 0.2) * torch.ones(1, side, side)
+    chance = log_uniform(rng, 0.005, 0.4) * torch.ones(1, side, side)
     if rng.random() < 0.3:
         chance = chance * (field(rng, side / 3, 4, side=side) > -rng.random())
     x = torch.poisson(chance) * (rng.uniform(0, 1) * torch.randn_like(chance)).exp()

@@ -58,7 +58,10 @@ def speckle(scenes: Scenes, side: int, rng: Rng) -> Example:
             others = others - others.mean()
             return as_drawn(rounded(x + noise), (x + others).clamp(0, 1).mean(0), law)
         return as_drawn(x + noise, x, law)
-    x = (x + log_uniform(rng, 0.005, 0.3)) ** rng.uniform(1, 2.5 if form < 0.65 else 1.5)
+    if form < 0.52:  # the scene is in decibels, so that dark ground borders on bright
+        x = torch.exp(rng.uniform(2, 6) * (x - x.max()) / (x.max() - x.min() + 0.05))
+    else:
+        x = (x + log_uniform(rng, 0.005, 0.3)) ** rng.uniform(1, 2.5 if form < 0.65 else 1.5)
     if form < 0.65:
         y = x * log_speckle(drawn, looks).exp()
         return Example(y, x, y - x, x * (x if law is Law.IRREGULAR else y) / looks, law)

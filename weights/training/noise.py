@@ -33,7 +33,8 @@ BATCHES = ((64, 9), (80, 6), (128, 3), (48, 14), (96, 5), (176, 2), (72, 8), (32
 # With the pilot frozen, the head learns from crops more like whole pictures.
 HEAD_BATCHES = ((128, 8), (192, 4), (64, 24), (256, 2), (160, 6), (96, 12), (32, 40))
 _HINTED = 0.15
-_BY_CELLS = 0.15
+_BY_CELLS = 0.1
+_BY_PIXELS = 0.1
 _HARM = 0.25
 _UNREFINED = 0.3  # the weight of the head's own energy and odds, which the wild loss uses
 _LEAK = 0.15  # the share of the head's gradient that reaches the pilot; more slows it down
@@ -44,17 +45,21 @@ def _surprise(miss: Tensor, standard_error: Tensor) -> Tensor:
     return 3 * ((miss / standard_error).square() / 3).log1p() + standard_error.log()
 
 
-def denoising_loss(error: Tensor, noise: Tensor) -> Tensor:
-    """Score the squared error against the squared noise, in all and by cells.
+def denoising_loss(error: Tensor, batch: Batch) -> Tensor:
+    """Score the squared error against the squared noise: in all, by cells and by pixels.
 
-    The cells give a say to the parts where the noise is weak, which the total would not notice.
-    A root beside the log makes it worse to wipe out detail than to leave noise that looks like it.
+    Cells and pixels give a say to the parts where the noise is weak, which the total would not
+    notice. A root beside the log makes it worse to wipe out detail than to leave noise that looks
+    like it.
     """
+    noise = (batch.noisy - batch.clean).square()
     total = mean(noise) + 1e-9
     own, given = (F.avg_pool2d(x.mean(1, keepdim=True), 16, ceil_mode=True) for x in (error, noise))
     by_cells = mean((own / (given + 1e-3 * per_item(total, noise)) + 0.05).log())
+    by_pixels = (mean(error / (batch.variance + 0.01 * per_item(total, noise))) + 0.02).log()
     ratio = mean(error) / total + 0.01
-    return ratio.log().lerp(by_cells, _BY_CELLS) + _HARM * ratio.sqrt()
+    in_all = (1 - _BY_CELLS - _BY_PIXELS) * ratio.log() + _HARM * ratio.sqrt()
+    return in_all + _BY_CELLS * by_cells + _BY_PIXELS * by_pixels
 
 
 def own_error_loss(predicted: Prediction, error: Tensor) -> Tensor:
@@ -141,7 +146,7 @@ def batch_loss(model: NoiseNet, batch: Batch, hint: Tensor) -> Tensor:
     describing = own_error_loss(refined, error.detach()) + noise_loss(refined, batch)
     for predicted, weight in ((first, _UNREFINED), (refined, 1)):
         describing += weight * (energy_loss(predicted, batch.noise) + odds_loss(predicted, batch))
-    return (denoising_loss(error, (batch.noisy - batch.clean).square()) + describing / 2).mean()
+    return (denoising_loss(error, batch) + describing / 2).mean()
 
 
 def build() -> NoiseNet:

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import nn
 
-from wildtorch.blackbox.guard import keeps_warm_start
+from wildtorch.blackbox.guard import keeps_warm_start, modules_behind
 
 _TENSOR_GAMMA = {
     ("deepinv", "DRUNet"),
@@ -83,3 +83,9 @@ def has_strength(model: object) -> bool:
             return has_strength(unwrapped(model).denoiser)
     second = _positional(model)[1:2]
     return any(p.default is p.empty or p.name in _STRENGTH_NAMES for p in second)
+
+
+def has_volume_kernels(model: object) -> bool:
+    """Tell a network of 3-D convolutions, which would take images for one unbatched volume."""
+    weights = (p for module in modules_behind(model) for p in module.parameters(recurse=False))
+    return any(weight.ndim == 5 and weight.shape[2] > 1 for weight in weights)

@@ -131,7 +131,8 @@ def _parser() -> argparse.ArgumentParser:
         "--frames", action="store_true", help="denoise the mean of a stack's pages, or of the files"
     )
     add("--float", dest="as_float", action="store_true", help="write float32, without rounding")
-    add("--per-page", action="store_true", help="choose gamma for each page, not for each channel")
+    add("--save-maps", action="store_true", help="also write the error, the noise and the residual")
+    add("--per-page", action="store_true", help="denoise each page alone, with a gamma of its own")
     add("--local", action="store_true", help="let gamma vary over the image")
 
     add = commands.add_parser(

@@ -80,6 +80,8 @@ def show_denoised(rows: list[Row], config: Config) -> None:
     bound = _bound_heading(config)
     header = ["file", "gamma", "noise", "MSE", bound, "PSNR (dB)", "peak"]
     extra = {"blend": ("blend", ".2f")} if any("blend" in row for row in rows) else {}
+    if any("together" in row for row in rows):
+        extra["pages together"] = ("together", "d")
     extra |= _WITH_FRAMES if config.twin or config.frames else {}
     lines, keys = [], ("gamma", "sigma", "mse", "bound")
     for row in rows:

@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, BinaryIO, Literal
 
@@ -16,7 +17,7 @@ from torch import Tensor
 
 from wildtorch.io.axes import ImageError, check_letters
 from wildtorch.io.foreign import advice, foreign_kind
-from wildtorch.io.picture import Output, PageInfo, Picture
+from wildtorch.io.picture import Output, PageInfo, Picture, single
 from wildtorch.io.reshaped import with_axes
 from wildtorch.io.science import opened
 from wildtorch.io.units import Units, by_data, by_type
@@ -41,7 +42,7 @@ class _Format:
 
 
 _DEEP = ("uint8", "uint16")
-_MRC_TYPES = (*_DEEP, "int8", "int16", "float16", "float32")
+_MRC_TYPES = (*_DEEP, "int8", "int16", "float16", "float32", "complex64")
 # By the map ID; or without one, by three sides, a mode and the order of the axes, in either order.
 _MRC = (
     rb".{208}MAP|(?!\0{4})(?:(?:...\0){3}[\0-\6\x0c]\0{3}.{48}(?:[\0-\3]\0{3}){3}"
@@ -122,17 +123,36 @@ def _kind_of(path: Path) -> str:
     return kind
 
 
+def _as_real(info: PageInfo) -> PageInfo:
+    if info.dtype.kind != "c":
+        return info
+    shape, dtype = (*info.shape[:2], 2 * info.shape[2]), np.finfo(info.dtype).dtype
+    return replace(info, shape=shape, dtype=dtype, alpha=None, rgb=False)
+
+
 @dataclass(frozen=True)
 class Opened:
-    """A picture whose failures name its file."""
+    """A picture whose failures name its file. A complex value is read as two real ones."""
 
     path: Path
     picture: Picture
 
+    @cached_property
+    def infos(self) -> list[PageInfo]:
+        """Describe the pages as they are read."""
+        real = {info: _as_real(info) for info in dict.fromkeys(self.picture.infos)}
+        return [real[info] for info in self.picture.infos]
+
     def page(self, index: int) -> np.ndarray:
         """Read a page as (H, W, S)."""
         with _reading(self.path, self.picture.format):
-            return self.picture.page(index)
+            page = self.picture.page(index)
+        return np.ascontiguousarray(page).view(page.real.dtype) if page.dtype.kind == "c" else page
+
+    def as_stored(self, pages: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
+        """Make new pages complex where the file's are."""
+        for info, page in zip(self.picture.infos, pages, strict=True):
+            yield page.view(f"c{2 * page.itemsize}") if info.dtype.kind == "c" else page
 
 
 @contextmanager
@@ -159,8 +179,9 @@ def format_for(source: Opened, target: Path, as_float: bool) -> str:
     form, lost = _FORMATS[kind], {}
     for info in dict.fromkeys(picture.infos):
         floats = as_float or needs_floats(picture, kind)
-        dtype, bands = "float32" if floats else info.dtype.name, len(info.bands)
+        dtype, bands = (single(info.dtype) if floats else info.dtype).name, len(info.bands)
         lost[f"{dtype} values"] = form.types is not None and dtype not in form.types
+        lost["complex values"] = kind == "FITS" and info.dtype.kind == "c"
         if kind != picture.format:
             lost["alpha"] = info.alpha is not None and not form.alpha
             lost[f"{len(picture.infos)} pages"] = len(picture.infos) > 1 and not form.pages
@@ -184,7 +205,8 @@ def write_picture(
     if needs_floats(picture, kind):
         lines = (info.calibration for info in picture.infos)
         pages = (a * page + b for (a, b), page in zip(lines, output.pages, strict=True))
-        output = replace(output, pages=(page.astype(np.float32) for page in pages), as_float=True)
+        floats = (page.astype(single(page.dtype)) for page in pages)
+        output = replace(output, pages=floats, as_float=True)
     packed: Any = gzip.GzipFile("", "wb", 6, file, mtime=0) if zipped else nullcontext(file)
     with packed as stream:
         if kind == picture.format:
@@ -241,7 +263,7 @@ def read_image(
     Returns
     -------
     Tensor
-        float32 (B, C, H, W), where B counts the pages.
+        float32 (B, C, H, W), where B counts the pages. Complex values give two channels.
 
     References
     ----------
@@ -259,7 +281,7 @@ def read_image(
     if scale not in ("type", "data", "none"):
         raise ValueError(f"scale must be 'type', 'data' or 'none', not {scale!r}")
     with open_picture(Path(path), axes and check_letters(axes)) as source:
-        infos = source.picture.infos
+        infos = source.infos
         pages = [source.page(index) for index in range(len(infos))]
     try:
         if len({(info.shape[:2], len(info.bands)) for info in infos}) > 1:

@@ -11,8 +11,8 @@ import numpy as np
 
 from wildtorch.io.axes import Axes
 from wildtorch.io.metadata import Metadata, dpi_of, from_millimetres, millimetres, pixel_size
-from wildtorch.io.picture import Format, Output, PageInfo, Picture
-from wildtorch.io.science import axes_of, opened, package, read_page, write_pages
+from wildtorch.io.picture import Format, Output, PageInfo, Picture, single
+from wildtorch.io.science import axes_of, package, read_page, unpacked, write_pages
 
 _IMOD_STAMP, _IMOD_PLACE = 1146047817, 152
 _MRC2014 = 20140
@@ -53,7 +53,7 @@ def _save(header: Any, extended: bytes, output: Output, file: BinaryIO) -> None:
 
     def measured() -> Iterator[np.ndarray]:
         for page in output.pages:
-            values = page.astype(np.float64)
+            values = (np.abs(page) if page.dtype.kind == "c" else page).astype(np.float64)
             statistics.append((values.min(), values.max(), values.mean(), values.var()))
             yield page
 
@@ -99,7 +99,7 @@ class Mrc(Format):
 
     def __init__(self, path: Path, kind: str) -> None:
         super().__init__(kind)
-        self._file = self.resources.enter_context(opened(path))
+        self._file = self.resources.enter_context(unpacked(path))
         self._header = header = _read_header(self._file)
         self._extended = self._file.read(max(0, int(header.nsymbt)))
         self._start, self._stored = self._file.tell(), _stored(header)
@@ -137,5 +137,5 @@ class Mrc(Format):
 def _typed(header: Any, output: Output) -> Any:
     header = header.copy()
     if output.as_float:
-        header.mode = _utils().mode_from_dtype(np.dtype(np.float32))
+        header.mode = _utils().mode_from_dtype(single(_stored(header)))
     return header

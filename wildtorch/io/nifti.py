@@ -9,7 +9,7 @@ import numpy as np
 from wildtorch.io.axes import Axes
 from wildtorch.io.metadata import Metadata, dpi_of, millimetres, pixel_size
 from wildtorch.io.picture import Format, Output, PageInfo, Picture
-from wildtorch.io.science import axes_of, opened, package, read_page, write_pages
+from wildtorch.io.science import axes_of, package, read_page, unpacked, write_pages
 
 _SECOND_MAGIC = slice(4, 7)
 
@@ -22,7 +22,7 @@ class Nifti(Format):
     def __init__(self, path: Path, kind: str) -> None:
         super().__init__(kind)
         nibabel = package("nibabel", kind)
-        self._file = self.resources.enter_context(opened(path))
+        self._file = self.resources.enter_context(unpacked(path))
         second = self._file.read(8)[_SECOND_MAGIC] == b"n+2"
         self._file.seek(0)
         layout = nibabel.Nifti2Header if second else nibabel.Nifti1Header

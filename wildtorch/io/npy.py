@@ -23,7 +23,7 @@ def _save(axes: Axes, dtype: np.dtype, output: Output, file: BinaryIO) -> None:
 
 
 class Npy(Format):
-    """An array of real numbers; one of objects would run code and is refused."""
+    """An array of numbers; one of objects would run code and is refused."""
 
     def __init__(self, path: Path, kind: str, letters: str | None = None) -> None:
         super().__init__(kind)
@@ -32,8 +32,10 @@ class Npy(Format):
         shape, dtype = array.shape, array.dtype.newbyteorder("=")
         self._own = Axes.guessed(shape) if letters is None else Axes.named(shape, letters)
         info = PageInfo(self._own.page_shape, dtype)
-        if info.shape[2] == 4 and all(
-            plainly_alpha(self.page(index)[..., 3]) for index in range(self._own.pages)
+        if (
+            info.shape[2] == 4
+            and dtype.kind != "c"
+            and all(plainly_alpha(self.page(index)[..., 3]) for index in range(self._own.pages))
         ):
             info = replace(info, alpha=3)
         self.lay_out(self._own, info)

@@ -28,8 +28,8 @@ class PageInfo:
     calibration: tuple[float, float] = (1.0, 0.0)  # the slope and intercept that give true values
 
     def __post_init__(self) -> None:
-        if self.dtype.kind not in "uif":
-            raise ImageError(f"its values are {self.dtype}, not integers or floats")
+        if self.dtype.kind not in "uifc":
+            raise ImageError(f"its values are {self.dtype}, not numbers")
         check_size(self.shape[0] * self.shape[1])
         if not self.shape[2]:
             raise ImageError("it holds no pixels")
@@ -38,6 +38,11 @@ class PageInfo:
     def bands(self) -> list[int]:
         """List the values of a pixel that are not alpha."""
         return [band for band in range(self.shape[2]) if band != self.alpha]
+
+
+def single(dtype: np.dtype) -> np.dtype:
+    """Return float32, or its complex type."""
+    return np.dtype(np.complex64 if dtype.kind == "c" else np.float32)
 
 
 @dataclass(frozen=True)
@@ -50,7 +55,7 @@ class Output:
 
     def dtype(self, info: PageInfo) -> np.dtype:
         """Return the type of the page that takes the place of one like `info`."""
-        return np.dtype(np.float32) if self.as_float else info.dtype
+        return single(info.dtype) if self.as_float else info.dtype
 
 
 class Picture(ABC):

@@ -7,7 +7,7 @@ from typing import BinaryIO
 import numpy as np
 
 from wildtorch.io.axes import Axes, ImageError
-from wildtorch.io.picture import Output, PageInfo, Picture
+from wildtorch.io.picture import Output, PageInfo, Picture, single
 
 
 class _Recut(Picture):
@@ -65,7 +65,7 @@ def _groups(picture: Picture) -> tuple[list[list[int]], Axes | None]:
 def _in_true_values(info: PageInfo) -> PageInfo:
     if info.calibration == (1, 0):
         return info
-    return replace(info, dtype=np.dtype(np.float32), nodata=None, calibration=(1.0, 0.0))
+    return replace(info, dtype=single(info.dtype), nodata=None, calibration=(1.0, 0.0))
 
 
 class Collapsed(Picture):
@@ -85,7 +85,8 @@ class Collapsed(Picture):
         if info == self.infos[index]:
             return page
         slope, intercept = info.calibration
-        return np.where(page == info.nodata, np.nan, slope * page + intercept).astype(np.float32)
+        values = np.where(page == info.nodata, np.nan, slope * page + intercept)
+        return values.astype(single(info.dtype))
 
     def rewrite(self, output: Output, file: BinaryIO) -> list[str]:
         """Write a new file, with as much of the old one's header as holds for one frame."""

@@ -2,7 +2,10 @@
 
 import gzip
 import importlib
-from collections.abc import Iterable
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
 from typing import BinaryIO, cast
@@ -31,6 +34,19 @@ def opened(path: Path) -> BinaryIO:
     with path.open("rb") as file:
         zipped = file.read(2) == _GZIP
     return cast(BinaryIO, gzip.open(path)) if zipped else path.open("rb")
+
+
+@contextmanager
+def unpacked(path: Path) -> Iterator[BinaryIO]:
+    """Open it for reading in any order. Gzip starts anew at each step back, so that is undone."""
+    with opened(path) as file:
+        if not isinstance(file, gzip.GzipFile):
+            yield file
+            return
+        with tempfile.TemporaryFile() as plain:
+            shutil.copyfileobj(file, plain)
+            plain.seek(0)
+            yield plain
 
 
 def axes_of(shape: tuple[int, ...], lead: str) -> Axes:

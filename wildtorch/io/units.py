@@ -29,6 +29,10 @@ class Units:
                 out[0, channel] = values.clip(-furthest, furthest)
         return torch.from_numpy(out)
 
+    def line_to(self, other: "Units") -> tuple[float, float]:
+        """Return the gain and the shift that take a tensor in these units into the `other`."""
+        return self.scale / other.scale, (self.offset - other.offset) / other.scale
+
     def to_values(self, plane: Tensor) -> np.ndarray:
         """Turn one channel into float64 values of the file."""
         return plane.cpu().numpy().astype(np.float64) * self.scale + self.offset
@@ -77,7 +81,7 @@ def nominal(page: np.ndarray, counted: np.ndarray | None = None) -> Units:
     return typical if fills or page.dtype == np.uint8 else Units(low, high - low or 1.0)
 
 
-def _range_without_noise(page: np.ndarray, counted: np.ndarray | None) -> tuple[float, float]:
+def range_without_noise(page: np.ndarray, counted: np.ndarray | None) -> tuple[float, float]:
     """Return the range of the means of cells, in which little of the noise is left."""
     rows, columns = (side // _CELL for side in page.shape[:2])
 
@@ -93,14 +97,13 @@ def _range_without_noise(page: np.ndarray, counted: np.ndarray | None) -> tuple[
     return float(means.min()), float(means.max())
 
 
-def peak_of(page: np.ndarray, counted: np.ndarray | None = None) -> float:
-    """Return the white that the picture plainly has, or else its range; noise moves neither."""
-    if page.dtype == np.uint8:
+def peak_of(dtype: np.dtype, low: float, high: float) -> float:
+    """Return the white that values of a `range_without_noise` plainly have, or else that range."""
+    if dtype == np.uint8:
         return 255.0
-    low, high = _range_without_noise(page, counted)
-    if page.dtype.kind == "f" and low >= -0.25 and 0.25 <= high <= 1.25:
+    if dtype.kind == "f" and low >= -0.25 and 0.25 <= high <= 1.25:
         return 1.0
-    for white in (by_type(page.dtype).scale, *_WHITES):
+    for white in (by_type(dtype).scale, *_WHITES):
         if -white <= low and high <= 1.25 * white and 0.25 * white <= high - low <= 2 * white:
             return white
     return high - low or 1.0

@@ -21,6 +21,7 @@ _GRADUAL = 1 / 4  # of a pixel's height above the ground
 _PILED = 4  # pixels of one value
 _LESSER, _GREATEST = 1 / 4, 10  # times the median height of the spikes
 _PLAIN_SPIKE = 6  # standard deviations
+_WITHIN_NOISE = 10  # standard deviations above the ground, which the tail of low counts reaches
 _MANY = 10
 
 Extract = Callable[[Tensor], Tensor]  # takes the same pixels from anything like the data
@@ -93,8 +94,8 @@ def _accounted_for(y: Tensor, marks: Tensor, noise: ImageNoise) -> Tensor:
 
     A bright object falls off gradually, as no drawn stroke does, and the pilot keeps it. It counts
     if leaving it alone would leave noise that matters. A spike stands above its neighbours, and the
-    pilot removes it. It is noise if more and lesser spikes lead up to it, as in a heavy tail, or
-    if the pilot has learned from the instrument's own pairs.
+    pilot removes it. It is noise if more and lesser spikes lead up to it, as in a heavy tail,
+    if the pilot has learned from the instrument's own pairs, or if the noise is nearly as high.
     """
     residual = y - noise.pilot
     height, jump, removed = (
@@ -115,6 +116,7 @@ def _accounted_for(y: Tensor, marks: Tensor, noise: ImageNoise) -> Tensor:
     if isinstance(noise, ProfiledNoise):
         in_tail |= spikes
     beside_objects = F.max_pool2d(objects.to(y.dtype), 5, 1, 2) > 0
+    in_tail |= marks & (height < _WITHIN_NOISE * deviation)
     return in_tail | (marks & beside_objects & per_item(matters, y))
 
 

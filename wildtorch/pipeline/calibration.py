@@ -1,6 +1,7 @@
 """Make a profile from files, whose pages are cut, scaled and masked as `denoise` does it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 
@@ -32,7 +33,7 @@ from wildtorch.preprocess.channels import Part
 
 
 def _in_units(frames: Frames, old: Units, new: Units) -> Frames:
-    gain, shift = old.scale / new.scale, (old.offset - new.offset) / new.scale
+    gain, shift = old.line_to(new)
     y, partner, centre = (gain * x + shift for x in frames[:3])
     return Frames(y, partner, centre, frames.valid)
 
@@ -72,7 +73,7 @@ def _pairs_of(source: Path, partner: Path, role: str, denoiser: Denoiser) -> lis
         pages = Pages(opened, None)
         pages.check_sizes()
         for index in range(len(pages.infos)):
-            page = pages[index]
+            page = replace(pages[index], stack=None)  # a profile is for single pictures
             other = companion_page(companion, index, page, role)
             parts = [
                 _paired_part(page, part, other, denoiser)

@@ -71,7 +71,7 @@ def _is_grey(values: np.ndarray) -> bool:
 
 def companion_page(other: Opened, index: int, noisy: Page, role: str) -> np.ndarray:
     """Return a page in the bands and stored values of the `noisy` one, with NaN for no data."""
-    own, info = other.picture.infos[index], noisy.info
+    own, info = other.infos[index], noisy.info
     values, page = other.page(index)[..., own.bands], noisy.values[..., info.bands]
     if values.shape != page.shape and _is_grey(values) and _is_grey(page):
         values = values[..., :1].repeat(page.shape[2], 2)

@@ -55,6 +55,7 @@ class Config:
     blend: bool = False
     per_page: bool = False
     as_float: bool = False
+    save_maps: bool = False
 
     def __post_init__(self) -> None:
         check_confidence(self.confidence)

@@ -1,11 +1,12 @@
 """Denoise files into files, one page at a time."""
 
 import os
+import tempfile
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Literal
+from typing import BinaryIO, Literal
 
 import numpy as np
 import torch
@@ -15,6 +16,7 @@ from wildtorch.blackbox.call import Model
 from wildtorch.blackbox.guard import modules_behind
 from wildtorch.findings import Finding
 from wildtorch.io.files import (
+    Opened,
     format_for,
     holds_floats,
     names_ome,
@@ -36,7 +38,8 @@ from wildtorch.pipeline.config import Config, pick_device
 from wildtorch.pipeline.denoiser import Denoiser, PartResult
 from wildtorch.pipeline.jobs import Ranks, process_all
 from wildtorch.pipeline.manifest import Record, digest
-from wildtorch.pipeline.parts import Page, Pages, fits
+from wildtorch.pipeline.maps import blank_maps, fill_maps, map_paths
+from wildtorch.pipeline.parts import Page, Pages
 from wildtorch.pipeline.paths import (
     Targets,
     check_figure_path,
@@ -48,7 +51,7 @@ from wildtorch.pipeline.paths import (
     render,
 )
 from wildtorch.pipeline.rows import add_warnings, for_json, label, part_figures, row_of
-from wildtorch.pipeline.stacks import Plan, plans
+from wildtorch.pipeline.stacks import Stack
 from wildtorch.pipeline.storing import store
 from wildtorch.results import Row
 from wildtorch.risk.wild_bound import Rho
@@ -67,49 +70,96 @@ def _drawn(result: PartResult, path: Path, title: str, scale: float) -> bytes:
     return render(report_figure(y, risk, selection, title=title, scale=scale, single=single), path)
 
 
+@dataclass
+class _NewPage:
+    """A page whose parts are being filled in."""
+
+    noisy: Page
+    values: np.ndarray
+    maps: np.ndarray | None
+    figures: list[Row] = field(default_factory=list)
+
+
 class _NewPages:
-    """Denoises each page of a file as the writer asks for it, and keeps its row and its report."""
+    """Denoises the pages of a file as the writer asks for them, and keeps their rows and reports.
+
+    Pages that are finished before their turn wait in a `folder`, and so do the maps.
+    """
 
     def __init__(
         self,
         pages: Pages,
-        frames: FurtherFrames | None,
+        stack: Stack,
         denoiser: Denoiser,
         reports: list[Path | None],
+        folder: Path,
     ) -> None:
-        self._pages, self._frames, self._denoiser, self._reports = pages, frames, denoiser, reports
-        self.rows: list[Row] = []
+        self._pages, self._stack, self._denoiser = pages, stack, denoiser
+        self._reports, self._folder = reports, folder
+        self.rows: dict[int, Row] = {}
         self.drawn: dict[Path, bytes] = {}
 
     def denoised(self, as_float: bool) -> Iterator[np.ndarray]:
-        pages, config = self._pages, self._denoiser.config
-        shared = (
-            {} if config.per_page or config.local else plans(pages, self._frames, self._denoiser)
-        )
-        for index, info in enumerate(pages.infos):
-            yield self._page(pages[index], shared.get(info), as_float)
-            pages.forget(index)
+        for index in range(len(self._pages.infos)):
+            if index in self.rows:
+                yield np.load(path := self._folder / f"{index}.npy")
+                path.unlink()
+            else:
+                yield self._page(index, as_float)
+            self._pages.forget(index)
 
-    def _page(self, noisy: Page, plan: Plan | None, as_float: bool) -> np.ndarray:
-        denoiser, info, place = self._denoiser, noisy.info, self._pages.place(noisy.index)
+    def maps(self, number: int) -> Iterator[np.ndarray]:
+        for index in range(len(self.rows)):
+            yield np.array(np.load(self._folder / f"{index}-maps.npy", mmap_mode="r")[number])
+
+    def _begun(self, noisy: Page, as_float: bool) -> _NewPage:
         with np.errstate(over="ignore"):
-            new = noisy.values.astype(np.float32 if as_float else noisy.values.dtype, order="C")
-        if plan is None or not fits(plan.parts[0], noisy.values):
-            parts = noisy.parts(denoiser.policy)
-            plan = Plan(parts, [None] * len(parts))
-        found: list[Row] = []
-        for part, shared in zip(plan.parts, plan.gammas, strict=True):
-            result = store(denoiser(noisy, part, self._frames, shared), info, new)
-            found.append(part_figures(result, info))
-            noisiest = max(found, key=lambda own: own["sigma"]) is found[-1]
-            if (report := self._reports[noisy.index]) and noisiest:
-                title = label(place) + f", {part.name}" * (len(plan.parts) > 1)
-                self.drawn[report] = _drawn(result, report, title, abs(found[-1]["scale"]))
+            values = noisy.values.astype(np.float32 if as_float else noisy.values.dtype, order="C")
+        wanted = self._denoiser.config.save_maps
+        return _NewPage(noisy, values, blank_maps(noisy.values, noisy.info) if wanted else None)
+
+    def _enter(self, result: PartResult, new: _NewPage) -> None:
+        noisy, part = new.noisy, result.scaled.part
+        result = store(result, noisy.info, new.values)
+        new.figures.append(own := part_figures(result, noisy.info))
+        if new.maps is not None:
+            fill_maps(result, noisy.info, new.values, new.maps)
+        noisiest = max(new.figures, key=lambda figures: figures["sigma"]) is own
+        if (report := self._reports[noisy.index]) and noisiest:
+            whole = part.phase is None and len(part.bands) == len(noisy.info.bands)
+            title = label(self._pages.place(noisy.index)) + f", {part.name}" * (not whole)
+            self.drawn[report] = _drawn(result, report, title, abs(own["scale"]))
+
+    def _finish(self, new: _NewPage) -> None:
+        index, info, denoiser = new.noisy.index, new.noisy.info, self._denoiser
+        row = self._pages.place(index) | row_of(new.figures, info, denoiser.name, denoiser.config)
+        if info.alpha is not None and is_noisy(new.noisy.values[..., info.alpha]):
+            add_warnings(row, [Finding.ALPHA_KEPT.notice()])
+        self.rows[index] = row
+        if new.maps is not None:
+            np.save(self._folder / f"{index}-maps.npy", new.maps)
+
+    def _page(self, index: int, as_float: bool) -> np.ndarray:
+        begun: dict[int, _NewPage] = {}
+        for noisy, result in self._stack.results(index):
+            if noisy.index not in begun:
+                begun[noisy.index] = self._begun(noisy, as_float)
+            self._enter(result, begun[noisy.index])
             del result
-        self.rows.append(place | row_of(found, info, denoiser.name, denoiser.config))
-        if info.alpha is not None and is_noisy(noisy.values[..., info.alpha]):
-            add_warnings(self.rows[-1], [Finding.ALPHA_KEPT.notice()])
-        return new
+        for other, new in begun.items():
+            self._finish(new)
+            if other != index:
+                np.save(self._folder / f"{other}.npy", new.values)
+        return begun[index].values
+
+
+def _encode(
+    source: Opened, pages: Iterator[np.ndarray], as_float: bool, path: Path, file: BinaryIO
+) -> list[str]:
+    """Write new pages in the format that `path` names; name the metadata that are lost."""
+    output = Output(source.as_stored(pages), as_float, names_ome(path))
+    kind, zipped = format_for(source, path, as_float), suffix_of(path).endswith(".gz")
+    return write_picture(source.picture, kind, output, file, zipped=zipped)
 
 
 class DenoiseJob:
@@ -169,7 +219,8 @@ class DenoiseJob:
         twin = config.twin and companion_path(config.twin, source, self._inputs[source], "twin")
         record, named = self._record(source, twin), {"twin": str(twin)} if twin else {}
         earlier = record.finished_rows() if record and not config.force else None
-        if earlier and all(self._report_is_done(source, row) for row in earlier):
+        has_maps = all(path.exists() for path in self._map_paths(target))
+        if earlier and has_maps and all(self._report_is_done(source, row) for row in earlier):
             own = {"file": str(source), "output": str(target), "skipped": True}
             return [row | own | named for row in earlier]
         self._targets.claim(target, ours=bool(earlier))
@@ -195,26 +246,36 @@ class DenoiseJob:
         kind = format_for(source, target, self._config.as_float)
         pages.check_sizes()
         reports = [self._report_path(source.path, page, count) for page in range(count)]
-        for path in filter(None, reports):
+        maps = self._map_paths(target)
+        for path in filter(None, [*reports, *maps]):
             self._targets.claim(path, ours=ours)
+        for path in maps:
+            format_for(source, path, as_float=True)
 
-        new = _NewPages(pages, frames, self._denoiser, reports)
         as_float = self._config.as_float or needs_floats(source.picture, kind)
-        with atomic(target) as file:
-            output, zipped = (
-                Output(new.denoised(as_float), as_float, names_ome(target)),
-                suffix_of(target).endswith(".gz"),
-            )
-            lost = write_picture(source.picture, kind, output, file, zipped=zipped)
-            rows = [row | {"output": str(target), "skipped": False} | named for row in new.rows]
-            for row in rows if lost else ():
-                add_warnings(row, [Finding.METADATA_LOST.notice(kind=kind, what=", ".join(lost))])
-            if record:
-                file.flush()
-                record.write(Path(file.name), rows)
-        for path, content in new.drawn.items():  # last, so that a rerun knows them as its own
+        with tempfile.TemporaryDirectory() as folder:
+            stack = Stack(pages, frames, self._denoiser)
+            new = _NewPages(pages, stack, self._denoiser, reports, Path(folder))
+            with atomic(target) as file:
+                lost = _encode(source, new.denoised(as_float), as_float, target, file)
+                own = {"output": str(target), "skipped": False} | named
+                rows = [new.rows[index] | own for index in range(count)]
+                notice = Finding.METADATA_LOST.notice(kind=kind, what=", ".join(lost))
+                for row in rows if lost else ():
+                    add_warnings(row, [notice])
+                if record:
+                    file.flush()
+                    record.write(Path(file.name), rows)
+            # These come last, so that a rerun knows them as its own.
+            for number, path in enumerate(maps):
+                with atomic(path) as file:
+                    _encode(source, new.maps(number), True, path, file)
+        for path, content in new.drawn.items():
             write_bytes(path, content)
         return rows
+
+    def _map_paths(self, target: Path) -> list[Path]:
+        return map_paths(target) if self._config.save_maps else []
 
     def _report_path(self, source: Path, page: int, pages: int) -> Path | None:
         report = self._config.report
@@ -258,6 +319,7 @@ def denoise_file(
     peak: float | None = None,
     axes: str | None = None,
     as_float: bool = False,
+    save_maps: bool = False,
     report: PathLike | None = None,
     force: bool = False,
     trust_code: bool = False,
@@ -274,8 +336,9 @@ def denoise_file(
     target
         The new file, or a folder for several. In a folder, finished files are skipped on a rerun.
     model
-        A spec, as in `load_model`; or a model itself, which gets whole pages and is not recorded
-        for a rerun. By default it is the bundled network, blended with the pilot as in `select`.
+        A spec, as in `load_model`; or a model itself, which gets all bands at once and is not
+        recorded for a rerun. A 3-D network gets volumes. By default it is the bundled network,
+        blended with the pilot as in `select`.
     sigma, peak
         The noise's standard deviation, and the PSNR's white, in the file's units.
     correlated, criterion, rho, local, confidence
@@ -285,11 +348,15 @@ def denoise_file(
     frames
         Denoise the mean of the sources, or of a single stack's pages.
     per_page
-        Choose gamma for each page of a stack, and not for each channel.
+        Denoise each page of a stack alone, with a gamma of its own. By default a channel has one
+        gamma, and pages that are alike are also denoised along the stack.
     axes
         A letter for each axis of the file's array, as in ``"TZCYX"``.
     as_float
         Write float32 without rounding, as ``--float`` does.
+    save_maps
+        Also write the squared error, the noise's standard deviation and the residual at each pixel,
+        as float files beside the output.
     report
         Where to save a picture of the images, the error map and the risk curve.
     force
@@ -349,6 +416,7 @@ def denoise_file(
         local=local,
         per_page=per_page,
         as_float=as_float,
+        save_maps=save_maps,
         profile=load_profile(profile) if isinstance(profile, str | os.PathLike) else profile,
     )
     errors: dict[Path, Exception] = {}

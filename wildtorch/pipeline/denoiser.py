@@ -1,5 +1,6 @@
 """One model on the parts of a page, each scaled to about 0..1, masked and with its frames."""
 
+import bisect
 import copy
 import os
 from collections.abc import Callable, Iterator
@@ -11,19 +12,23 @@ from torch import Tensor, nn
 
 from wildtorch.blackbox.call import Model
 from wildtorch.blackbox.traits import has_strength
-from wildtorch.findings import Finding, Notice
-from wildtorch.io.units import Units, by_data, by_type, nominal, peak_of
+from wildtorch.findings import Notice
+from wildtorch.io.units import Units, by_data, by_type, nominal
+from wildtorch.models.built_in import BUILT_IN
+from wildtorch.models.channels import takes_volumes
 from wildtorch.models.specs import is_users_code, load_model
+from wildtorch.noise.neighbours import Neighbours
 from wildtorch.noise.profile import Profile
 from wildtorch.pipeline.companions import FurtherFrames
 from wildtorch.pipeline.config import Config
-from wildtorch.pipeline.parts import Detection, Page, Pixels, known_pixels, values_of
+from wildtorch.pipeline.parts import AROUND, Detection, Page, Pixels, known_pixels, values_of
 from wildtorch.preprocess.alignment import Aligned, align
-from wildtorch.preprocess.averaging import average
+from wildtorch.preprocess.averaging import Differences, average
 from wildtorch.preprocess.channels import Part, Policy
 from wildtorch.results import Risk, Selection
 from wildtorch.risk.problem import Options, Repeats
 from wildtorch.risk.report import fall_back_to_input
+from wildtorch.selection.blend import PilotWeight
 from wildtorch.selection.evaluate import seeded_for_all, tune_or_estimate
 from wildtorch.selection.select import Tuning
 
@@ -67,42 +72,79 @@ def _aligned(
             raise
 
 
+def _further(frames: FurtherFrames, page: Page, part: Part) -> Iterator[tuple[str, np.ndarray]]:
+    return ((name, values_of(part, other)) for name, other in frames.of(page))
+
+
+def _mean_of_frames(
+    page: Page, part: Part, frames: FurtherFrames, config: Config
+) -> tuple[Pixels, Differences, Units]:
+    """Average a part over its frames; the differences are in the units that come with them."""
+    first, nodata = page.pixels(part), page.info.nodata
+    units = by_data(first.values, first.counted)
+    y, missing = with_holes(first.values, nodata, units, config.device)
+    y, differences = average(y, _aligned(_further(frames, page, part), (y, missing), units))
+    mean = np.stack([units.to_values(plane) for plane in y[0]], 2)
+    if missing is not None:
+        mean = np.where(missing[0, 0, ..., None].cpu().numpy(), first.values, mean)
+    # The mean is another picture, of another range, in which other pixels may stand out.
+    return Pixels(mean, Detection.of(mean, nodata, config.profile)), differences, units
+
+
 def scaled_part(
     page: Page, part: Part, scaling: Scaling, frames: FurtherFrames | None, config: Config
 ) -> ScaledPart:
     """Take a part of a page, and of its further frames."""
-    pixels, nodata, slope = page.pixels(part), page.info.nodata, abs(page.info.calibration[0])
-    units = scaling(pixels.values, pixels.counted)
-    peak = config.peak / slope if config.peak else peak_of(pixels.values, pixels.counted)
+    first, nodata, slope = page.pixels(part), page.info.nodata, abs(page.info.calibration[0])
+    pixels, frames = first, None if first.found.blank else frames
+    averaged = frames is not None and frames.averaged
+    repeats: Repeats | None = None
+    if frames and averaged:
+        pixels, differences, old = _mean_of_frames(page, part, frames, config)
+    # The nominal scale follows the file's type, which a mean no longer has.
+    by = first if scaling is nominal else pixels
+    units = scaling(by.values, by.counted)
     y, missing = with_holes(pixels.values, nodata, units, config.device)
+    if averaged:
+        repeats = differences.rescaled(*old.line_to(units))
+    elif frames:
+        (repeats,) = _aligned(_further(frames, page, part), (y, missing), units)
+    peak = config.peak / slope if config.peak else page.peak(part, pixels)
     options = Options(
         sigma=config.sigma and config.sigma / (units.scale * slope),
         correlated=config.correlated,
         confidence=config.confidence,
         peak=peak / units.scale,
         profile=config.profile,
+        mask=None if pixels.counted is None else torch.from_numpy(pixels.counted).to(y.device),
+        anomalies=pixels.found.anomalies,
+        repeats=repeats,
         unit=units.scale * slope / by_type(page.info.dtype).scale,
     )
-    averaged = frames is not None and frames.averaged and not pixels.found.blank
-    if pixels.found.blank:
+    if first.found.blank:
         options = replace(options, sigma=0.0, correlated=False)
-    elif frames is not None:
-        own = ((name, values_of(part, other)) for name, other in frames.of(page))
-        others = _aligned(own, (y, missing), units)
-        repeats: Repeats
-        if averaged:
-            y, repeats = average(y, others)
-        else:
-            (repeats,) = others
-        options = replace(options, repeats=repeats)
-    if averaged:  # the mean is another picture, in which other pixels may stand out
-        mean = np.stack([units.to_values(plane) for plane in y[0]], 2)
-        if missing is not None:
-            mean = np.where(missing[0, 0, ..., None].cpu().numpy(), pixels.values, mean)
-        pixels = Pixels(mean, Detection.of(mean, nodata, config.profile))
-    mask = None if pixels.counted is None else torch.from_numpy(pixels.counted).to(config.device)
-    options = replace(options, mask=mask, anomalies=pixels.found.anomalies)
     return ScaledPart(part, pixels, y, units, peak, options, averaged)
+
+
+def with_neighbours(scaled: ScaledPart, page: Page) -> ScaledPart:
+    """Add what the pages around it tell of the noise, unless that is known in another way."""
+    options, stack = scaled.options, page.stack
+    if stack is None or options.sigma is not None or options.repeats is not None:
+        return scaled
+    line = stack.line(page.index)
+    start = max(0, min(bisect.bisect_left(line, page.index) - AROUND // 2, len(line) - AROUND))
+    around = {}
+    for index in line[start : start + AROUND]:
+        values = values_of(scaled.part, stack.values(index))
+        y, missing = with_holes(values, page.info.nodata, scaled.units, scaled.y.device)
+        y = y if missing is None else y.masked_fill_(missing, torch.nan)
+        y = y if options.mask is None else y.masked_fill_(~options.mask, torch.nan)
+        if index == page.index or 2 * y.isfinite().sum() > scaled.pixels.count:
+            around[index] = y
+    if len(around) < 2:
+        return scaled
+    found = Neighbours.of_page(torch.stack([*around.values()], 2), [*around].index(page.index))
+    return replace(scaled, options=replace(options, neighbours=found))
 
 
 class PreparedPart:
@@ -119,13 +161,19 @@ class ModelError(ValueError):
 
 
 @dataclass(frozen=True)
-class SharedGamma:
+class SharedTuning:
     """The scale, the gamma and the pilot's weight that a part has on every page of a stack."""
 
     units: Units
-    gamma: float
-    blend: float | None
-    notices: tuple[Notice, ...]
+    gamma: float | None = None  # None if the model has none, or if it is not shared
+    blend: PilotWeight | None = None
+    notices: tuple[Notice, ...] = ()
+
+    def fixing(self, tuning: Tuning) -> Tuning:
+        """Leave a search no choice of what is shared."""
+        if self.gamma is None:
+            return tuning
+        return replace(tuning, candidates=[self.gamma], blend=self.blend)
 
 
 @dataclass(frozen=True)
@@ -143,9 +191,11 @@ class PartResult:
 
     scaled: ScaledPart
     risk: Risk
+    variance: Tensor  # the noise's map
     selection: Selection | None = None
     notices: tuple[Notice, ...] = ()  # beyond those of the risk
     single: SingleFrame | None = None
+    together: int = 1  # the pages that were denoised as one, and share the figures
 
     def unless_worse(self, added: float = 0.0) -> "PartResult":
         """Keep the input if the output is worse, with an error `added` in the file's units."""
@@ -185,6 +235,7 @@ class Denoiser:
             else os.fspath(model)
         )
         self._models: dict[int, Model] = {}
+        self._volumes: dict[int, bool] = {}
 
     def with_profile(self, profile: Profile | None) -> "Denoiser":
         """Return the same models under another profile."""
@@ -217,6 +268,15 @@ class Denoiser:
             self._models[channels] = model
         return self._models[channels]
 
+    def takes_volumes(self, part: Part) -> bool:
+        """Tell a 3-D model, as none of the built-in ones is."""
+        channels = part.channels
+        if channels not in self._volumes:
+            own = not (self.is_named and self.name in BUILT_IN)
+            model, device = self.model(channels), self.config.device
+            self._volumes[channels] = own and takes_volumes(model, channels, device)
+        return self._volumes[channels]
+
     def scaling(self, part: Part) -> Scaling:
         """Give a model without a strength the nominal scale, since it knows one noise level."""
         return by_data if has_strength(self.model(part.channels)) else nominal
@@ -228,26 +288,26 @@ class Denoiser:
         scaling = self.scaling(part) if units is None else lambda *_: units
         return scaled_part(page, part, scaling, frames, self.config)
 
-    def result(self, prepared: PreparedPart, shared: SharedGamma | None = None) -> PartResult:
+    def result(self, prepared: PreparedPart, shared: SharedTuning | None = None) -> PartResult:
         """Tune the model on a part, unless it has no gamma or that is `shared`."""
         scaled = prepared.scaled
         model = self.model(scaled.part.channels)
-        tuning = self.config.tuning()
-        if shared:
-            tuning = replace(tuning, candidates=[shared.gamma], blend=shared.blend)
+        if scaled.pixels.found.blank and self.takes_volumes(scaled.part):  # it takes no lone page
+            return PartResult(scaled, risk_of_input(scaled), torch.zeros_like(scaled.y))
+        tuning = shared.fixing(self.config.tuning()) if shared else self.config.tuning()
         risk, selection = tune_or_estimate(model, prepared.with_frames, tuning)
-        notices = shared.notices if shared else ()
-        notices += (Finding.EXTREME_PIXELS.notice(),) * scaled.pixels.found.extreme
+        notices = (shared.notices if shared else ()) + scaled.pixels.found.notices
         single = _single_frame(model, prepared, tuning, risk) if scaled.options.repeats else None
-        return PartResult(scaled, risk, selection, notices, single)
+        variance = prepared.with_frames.noise.variance
+        return PartResult(scaled, risk, variance, selection, notices, single)
 
     def __call__(
         self,
         page: Page,
         part: Part,
         frames: FurtherFrames | None,
-        shared: SharedGamma | None = None,
+        shared: SharedTuning | None = None,
     ) -> PartResult:
         """Scale a part of a page, and return its `result`."""
         scaled = self.scaled(page, part, frames, shared.units if shared else None)
-        return self.result(PreparedPart(scaled, self.config.seed), shared)
+        return self.result(PreparedPart(with_neighbours(scaled, page), self.config.seed), shared)

@@ -1,21 +1,37 @@
 """The parts of a page that are denoised by themselves, and the pixels of each that count."""
 
+import math
 import zlib
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 import torch
 
-from wildtorch.io.axes import ImageError
+from wildtorch.findings import Finding, Notice
+from wildtorch.io.axes import Axes, ImageError
 from wildtorch.io.files import Opened
 from wildtorch.io.picture import PageInfo
-from wildtorch.io.units import by_distinct_values
+from wildtorch.io.units import (
+    Units,
+    by_data,
+    by_distinct_values,
+    nominal,
+    peak_of,
+    range_without_noise,
+)
 from wildtorch.noise.around import anomalies_of
 from wildtorch.noise.profile import Profile
 from wildtorch.preprocess.anomalies import DISTINCT_TAIL, Anomalies, union
 from wildtorch.preprocess.channels import Layout, Part, Policy, split
+from wildtorch.preprocess.phase import near_wraps
 from wildtorch.results import Row
 from wildtorch.tensors import LEAST_SIDE
+
+AROUND = 5  # pages, with a page itself, whose differences limit its noise
+_FEW, _UNLIKE = 8, 8  # pages; times the range
+_TRIED = 4  # pairs of pages along each axis
 
 
 def values_of(part: Part, page: np.ndarray) -> np.ndarray:
@@ -48,10 +64,12 @@ class Detection:
     layout: Layout = Layout.JOINT
     copies: bool = False  # as in `Anomalies`
     empty: bool = False  # no pixel has data
+    wrapped: bool = False  # it is a phase, and the pixels near its wraps are left out
+    restored: bool = False  # dropped lines count, since other pages show them
 
     @classmethod
     def of(cls, values: np.ndarray, nodata: float | None, profile: Profile | None) -> "Detection":
-        """Leave out NaN, the no-data value, areas without noise and extreme pixels."""
+        """Leave out NaN, the no-data value, areas without noise, extreme pixels and wraps."""
         known = known_pixels(values, nodata)
         if known is not None and not known.any():
             layout = Layout.CHANNELS if values.shape[2] > 1 else Layout.JOINT
@@ -61,15 +79,26 @@ class Detection:
         found = anomalies_of(y, masked, profile)
         layout = next(iter(found.layouts), Layout.JOINT)
         ignored = union(found.masked, found.flat, found.extreme)
+        shown = y if ignored is None else y.masked_fill(ignored, torch.nan)
+        wraps = near_wraps(shown) if y.shape[1] == 1 else None
+        ignored, wrapped = union(ignored, wraps), wraps is not None
         if ignored is None:
             return cls(None, bool((values == values[0, 0]).all()), False, layout, found.copies)
         if ignored.all():
-            return cls(_packed(known), True, False, layout, found.copies)
+            return cls(_packed(known), True, False, layout, found.copies, wrapped=wrapped)
         # An extreme area that is also constant is a fill, of which nobody needs to be told.
         extreme = found.extreme is not None and bool(
             (found.extreme if found.flat is None else found.extreme & ~found.flat).any()
         )
-        return cls(_packed(~ignored[0, 0].numpy()), False, extreme, layout, found.copies)
+        marks = _packed(~ignored[0, 0].numpy())
+        return cls(marks, False, extreme, layout, found.copies, wrapped=wrapped)
+
+    @property
+    def notices(self) -> tuple[Notice, ...]:
+        """Tell of the pixels that are left out or filled in, if a user would not expect that."""
+        found = {Finding.EXTREME_PIXELS: self.extreme, Finding.WRAPPED_PHASE: self.wrapped}
+        found[Finding.DROPPED_LINES] = self.restored
+        return tuple(finding.notice() for finding, holds in found.items() if holds)
 
     @property
     def anomalies(self) -> Anomalies:
@@ -92,12 +121,28 @@ class Pixels:
             bits = np.unpackbits(np.frombuffer(zlib.decompress(found.packed_marks), np.uint8))
             self.counted = bits[: values[..., 0].size].reshape(values.shape[:2]).view(bool)
 
+    def restoring(self, marks: np.ndarray) -> "Pixels":
+        """Let some more pixels count."""
+        found = replace(self.found, packed_marks=_packed(self.counted | marks), restored=True)
+        return Pixels(self.values, found)
+
     @property
     def count(self) -> int:
         """Count the values that count."""
         if self.counted is None:
             return self.values.size
         return int(self.counted.sum()) * self.values.shape[2]
+
+
+@dataclass(frozen=True)
+class Extent:
+    """How far the values of one part reach, on all the pages of a channel."""
+
+    noisy: list[int]  # the pages in which it is not blank
+    units: Units  # as `by_data` gives them
+    nominal: Units
+    peak: float
+    unlike: bool  # the pages are likely channels, and should share none of this
 
 
 @dataclass(frozen=True)
@@ -109,14 +154,19 @@ class Page:
     info: PageInfo
     profile: Profile | None  # its network judges the extreme pixels
     _detections: dict[Part, Detection]
+    stack: "Pages | None" = None  # None if the page stands for itself
 
     def under(self, profile: Profile | None) -> "Page":
         """Return the page as it is read with another profile."""
-        return (
-            self
-            if profile is self.profile
-            else Page(self.index, self.values, self.info, profile, {})
-        )
+        return self if profile is self.profile else replace(self, profile=profile, _detections={})
+
+    def peak(self, part: Part, pixels: Pixels) -> float:
+        """Return the PSNR's white: that of all pages of the channel, or else of a part's pixels."""
+        if self.stack and len(self.stack.channel(self.info)) > 1:
+            extent = self.stack.extent(self.info, part)
+            if extent and not extent.unlike:
+                return extent.peak
+        return peak_of(self.info.dtype, *range_without_noise(pixels.values, pixels.counted))
 
     def pixels(self, part: Part) -> Pixels:
         """Take a part. Its anomalies are detected once, however often the page is read."""
@@ -138,16 +188,95 @@ class Page:
         return split(first.bands, layout, copies=first.copies) + split(others, Layout.CHANNELS)
 
 
+def _ranges(pixels: Pixels) -> list[tuple[float, float]]:
+    """Return the central range, the whole one, and that without noise."""
+    values, counted = pixels.values, pixels.counted
+    central, own = by_data(values, counted), values if counted is None else values[counted]
+    ends = central.offset, central.offset + central.scale
+    return [ends, (own.min(), own.max()), range_without_noise(values, counted)]
+
+
+def _gap(first: np.ndarray, second: np.ndarray) -> float:
+    """Return the mean absolute difference of two pages; NaN for copies, which tell nothing."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        gaps = np.abs(first.astype(np.float64) - second)
+    gaps = gaps[np.isfinite(gaps)]
+    return float(gaps.mean()) if gaps.any() else np.nan
+
+
 class Pages:
     """Reads the pages of an open file, and remembers what was detected in each."""
 
     def __init__(self, source: Opened, profile: Profile | None) -> None:
-        self.source, self.infos, self._profile = source, source.picture.infos, profile
+        self.source, self.infos, self._profile = source, source.infos, profile
+        self.values = lru_cache(AROUND)(source.page)
         self._detections: dict[int, dict[Part, Detection]] = {}
+        self._channels: dict[PageInfo, list[int]] = {}
+        for index, info in enumerate(self.infos):
+            self._channels.setdefault(info, []).append(index)
+        self._extents: dict[tuple[PageInfo, Part], Extent | None] = {}
+        self._axes: dict[PageInfo, int] = {}  # of least change
+        axes = source.picture.axes
+        self._lead = Axes((len(self.infos),), "Q") if axes is None else axes.lead
 
     def __getitem__(self, index: int) -> Page:
         found = self._detections.setdefault(index, {})
-        return Page(index, self.source.page(index), self.infos[index], self._profile, found)
+        return Page(index, self.values(index), self.infos[index], self._profile, found, self)
+
+    def channel(self, info: PageInfo) -> list[int]:
+        """List the pages of one channel."""
+        return self._channels[info]
+
+    def _measured(self, info: PageInfo, part: Part) -> Extent | None:
+        found = ((index, self[index].pixels(part)) for index in self.channel(info))
+        ranges = {index: _ranges(pixels) for index, pixels in found if not pixels.found.blank}
+        if not ranges:
+            return None
+        table = np.array([*ranges.values()], np.float64)
+        central, whole, smooth = np.stack([table[..., 0].min(0), table[..., 1].max(0)], 1).tolist()
+        units = Units(central[0], central[1] - central[0])
+        # A few pages along an axis without a name may be channels.
+        few = "Q" in self._lead.letters and len(self.channel(info)) <= _FEW
+        unlike = few and bool(units.scale > _UNLIKE * np.diff(table[:, 0]).min())
+        whole_units = nominal(np.array(whole).astype(info.dtype))
+        return Extent([*ranges], units, whole_units, peak_of(info.dtype, *smooth), unlike)
+
+    def extent(self, info: PageInfo, part: Part) -> Extent | None:
+        """Go through a channel's pages, once; None if the part is blank in all."""
+        if (info, part) not in self._extents:
+            self._extents[info, part] = self._measured(info, part)
+        return self._extents[info, part]
+
+    def _along(self, index: int, axis: int) -> range:
+        shape = self._lead.shape
+        stride = math.prod(shape[axis + 1 :])
+        first = index - index // stride % shape[axis] * stride
+        return range(first, first + shape[axis] * stride, stride)
+
+    def _change_along(self, info: PageInfo, axis: int) -> float:
+        channel, gaps = self.channel(info), []
+        for index in channel[:: math.ceil(len(channel) / _TRIED)]:
+            line = self._along(index, axis)
+            first, second = line[min(line.index(index), len(line) - 2) :][:2]
+            if self.infos[first] == self.infos[second]:
+                gaps.append(_gap(self.values(first), self.values(second)))
+        known = [gap for gap in gaps if not math.isnan(gap)]
+        return sum(known) / len(known) if known else math.inf
+
+    def line(self, index: int, *, depth: bool = False) -> Sequence[int]:
+        """List a page's row in the stack, along the axis of least change or else along Z."""
+        lead, info = self._lead, self.infos[index]
+        long = (axis for axis, length in enumerate(lead.shape) if length > 1)
+        free = [axis for axis in long if lead.letters[axis] != "C"]
+        if len(free) < 2:
+            return self.channel(info)
+        if depth:
+            axis = lead.letters.index("Z") if lead.length("Z") > 1 else free[-1]
+        else:
+            if info not in self._axes:
+                self._axes[info] = min(free, key=lambda own: self._change_along(info, own))
+            axis = self._axes[info]
+        return [other for other in self._along(index, axis) if self.infos[other] == info]
 
     def forget(self, index: int) -> None:
         """Drop what is known of a page that is done."""

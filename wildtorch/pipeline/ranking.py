@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 from statistics import fmean
@@ -29,16 +30,19 @@ from wildtorch.pipeline.denoiser import (
     Scaling,
     risk_of_input,
     scaled_part,
+    with_neighbours,
 )
 from wildtorch.pipeline.parts import Page, Pages, values_of
 from wildtorch.pipeline.paths import Targets, check_figure_path, find_inputs, save_figure
 from wildtorch.pipeline.rows import TWIN_FIELDS, part_figures, row_of, save_csv
+from wildtorch.pipeline.stacks import Stack
 from wildtorch.preprocess.channels import Part, Policy
 from wildtorch.results import Risk, Row
 from wildtorch.selection.compare import naming, output_scorer
+from wildtorch.tensors import per_item
 
 _ADDED_COLUMNS = ["warning_codes", "layout", "counted", "channels", *TWIN_FIELDS]
-_ADDED_COLUMNS += ["optimism", "standard_error", "guaranteed", "pairs_needed"]
+_ADDED_COLUMNS += ["optimism", "standard_error", "guaranteed", "pairs_needed", "together"]
 
 
 class NoisyPage:
@@ -51,12 +55,14 @@ class NoisyPage:
 
         @cache
         def prepared(part: Part, scaling: Scaling) -> PreparedPart:
-            return PreparedPart(scaled_part(page, part, scaling, frames, config), config.seed)
+            scaled = scaled_part(page, part, scaling, frames, config)
+            return PreparedPart(with_neighbours(scaled, page), config.seed)
 
         self.prepared = prepared
 
 
-Contender = Callable[[NoisyPage], Iterator[PartResult]]  # it assesses each part
+Assessor = Callable[[NoisyPage], Iterator[PartResult]]  # of each part
+Contender = Callable[[Pages, FurtherFrames | None], Assessor]  # gives one for a file
 
 
 def evaluation_of(rows: list[Row]) -> Evaluation:
@@ -111,13 +117,14 @@ class RankingJob:
         ):
             pages = Pages(opened, config.profile)
             pages.check_sizes()
+            assessors = {title: own(pages, frames) for title, own in self._contenders.items()}
             for index, info in enumerate(pages.infos):
                 page = pages[index]
                 truth = companion_page(reference, index, page, "reference") if reference else None
                 noisy = NoisyPage(opened, name, page, frames, config)
-                for title, contender in self._contenders.items():
+                for title, assess in assessors.items():
                     with naming(title):
-                        found = [part_figures(result, info, truth) for result in contender(noisy)]
+                        found = [part_figures(result, info, truth) for result in assess(noisy)]
                     rows.append(pages.place(index) | row_of(found, info, title, config))
                 pages.forget(index)
         return [row | {"twin": str(twin)} for row in rows] if twin else rows
@@ -126,22 +133,35 @@ class RankingJob:
         """Save the CSV file and the picture of the ranking."""
         config = self._config
         if rows and config.csv:
-            save_csv(rows, config.csv, [name for name in _ADDED_COLUMNS if name in rows[0]])
+            added = [name for name in _ADDED_COLUMNS if any(name in row for row in rows)]
+            save_csv(rows, config.csv, added)
         if config.report and (means := means_by_model(rows)):
             from wildtorch.plots import ranking_figure
 
             save_figure(ranking_figure(means), config.report)
 
 
-def _model_results(denoiser: Denoiser, noisy: NoisyPage) -> Iterator[PartResult]:
-    for part in noisy.page.parts(denoiser.policy):
-        yield denoiser.result(noisy.prepared(part, denoiser.scaling(part)))
+def _assessor(denoiser: Denoiser, pages: Pages, frames: FurtherFrames | None) -> Assessor:
+    """Tune a model on each page, or a 3-D model on each volume."""
+    stack = Stack(pages, frames, denoiser)
+    waiting: dict[int, list[PartResult]] = {}
+
+    def results(noisy: NoisyPage) -> Iterator[PartResult]:
+        parts, index = noisy.page.parts(denoiser.policy), noisy.page.index
+        if not denoiser.takes_volumes(parts[0]):
+            return (denoiser.result(noisy.prepared(part, denoiser.scaling(part))) for part in parts)
+        for page, result in () if index in waiting else stack.results(index):
+            waiting.setdefault(page.index, []).append(result)
+        return iter(waiting.pop(index))
+
+    return results
 
 
 def rank_models(noisy: Sequence[Path], specs: Iterable[str], config: Config) -> RankingJob:
     """Plan to tune and rank some models."""
+    config = replace(config, per_page=True)
     return RankingJob(
-        noisy, {spec: partial(_model_results, Denoiser(spec, config)) for spec in specs}, config
+        noisy, {spec: partial(_assessor, Denoiser(spec, config)) for spec in specs}, config
     )
 
 
@@ -162,12 +182,15 @@ def _output_results(place: Path, config: Config, noisy: NoisyPage) -> Iterator[P
         output = companion_page(other, page.index, page, "output")
     for part in page.parts(Policy.SEPARATE):
         scaled = noisy.prepared(part, by_data).scaled
-        yield PartResult(scaled, _risk_of_output(scaled, values_of(part, output)))
+        risk = _risk_of_output(scaled, values_of(part, output))
+        yield PartResult(scaled, risk, per_item(risk.noise_var, scaled.y))
 
 
 def rank_outputs(noisy: Path, outputs: Sequence[Path], config: Config) -> RankingJob:
     """Plan to rank files, or folders of them, that any programs made from `noisy`, by its twin."""
-    contenders: dict[str, Contender] = {
-        str(place): partial(_output_results, place, config) for place in outputs
-    }
+
+    def contender(place: Path) -> Contender:
+        return lambda *_: partial(_output_results, place, config)
+
+    contenders = {str(place): contender(place) for place in outputs}
     return RankingJob([noisy], contenders, config, outputs)

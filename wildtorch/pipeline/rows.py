@@ -92,6 +92,7 @@ def part_figures(result: PartResult, info: PageInfo, clean: np.ndarray | None = 
         "count": scaled.pixels.count * (3 if scaled.part.copies else 1),
         "notices": [*risk.item_warnings[0], *result.notices],
         "part": scaled.part,
+        "together": result.together,
     }
 
 
@@ -116,6 +117,7 @@ def row_of(parts: list[Row], info: PageInfo, model: str, config: Config) -> Row:
     if "true_mse" in main:
         row |= {"true_mse": mean("true_mse"), "true_psnr": psnr("true_mse")}
     own = ["peak", "count", "optimism", "standard_error", "rho", "guaranteed", "notices", "part"]
+    own.append("together")
     if config.blend:
         row["blend"] = main["blend"]
     else:
@@ -134,6 +136,8 @@ def row_of(parts: list[Row], info: PageInfo, model: str, config: Config) -> Row:
         "channels": [{k: v for k, v in part.items() if k not in own} for part in parts],
     }
     row |= {"optimism": mean("optimism"), "standard_error": mean("standard_error")}
+    if main["together"] > 1:
+        row["together"] = main["together"]
     if config.tuning().uses_wild_bound:
         row["rho"] = main["rho"]
     if config.twin or config.frames:

@@ -1,7 +1,7 @@
 """The mean of several frames, and what their differences tell of its noise."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -27,6 +27,16 @@ class Differences:
     misalignment: Tensor  # the map of the energy that sub-pixel shifts add to `variance`
     drift: Drift | None  # that of the frame in which most moved
     notices: Notices
+
+    def rescaled(self, gain: float, shift: float) -> "Differences":
+        """Describe the frames ``gain * y + shift``."""
+        return replace(
+            self,
+            samples=gain * self.samples,
+            variance=gain**2 * self.variance,
+            first=gain * self.first + shift,
+            misalignment=gain**2 * self.misalignment,
+        )
 
 
 def _signs(frame: int, like: Tensor) -> Tensor:

@@ -34,6 +34,7 @@ _SHIFT_SIGNIFICANCE = (
 _CELLS, _LARGEST_CELL = 16, 8
 _ROUNDS = 4
 _OUTLYING = 6  # median residuals
+_CLEARLY_CLOSER = 2.0  # standard errors; a fit to noise alone gains less than one
 
 _MOTION_CELL = 4
 _WINDOWS = (3, 7)  # cells
@@ -181,22 +182,39 @@ def _cell_side(y: Tensor) -> int:
     return max(2, min(_LARGEST_CELL, min(y.shape[2:]) // _CELLS))
 
 
+def _brings_closer(
+    first: Tensor, second: Tensor, share: Tensor, gain: Tensor, offset: Tensor
+) -> Tensor:
+    """Tell, (B, C, 1), if a line brings the cells of two frames closer than chance would.
+
+    The squared distance from the line is divided by its gain, so that both frames count alike.
+    """
+    first, second, share = (x.flatten(2) for x in (first, second, share))
+    closer = share * ((second - first).square() - (second - gain * first - offset).square() / gain)
+    closer = closer / closer.abs().mean(-1, keepdim=True).clamp(min=tiny(closer))
+    chance = closer.std(-1, keepdim=True) / closer.shape[-1] ** 0.5
+    return closer.mean(-1, keepdim=True) > _CLEARLY_CLOSER * chance
+
+
 def gain_and_offset(y: Tensor, twin: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
-    """Fit ``twin = gain * y + offset``, each (B, C).
+    """Fit ``twin = gain * y + offset``, each (B, C); they are 1 and 0 unless the frames show more.
 
     The gain comes from the scale at which the frames agree best: the means of cells under fine
     noise, and their detail under stripes or blotches.
     """
     weight, side = valid.to(y.dtype), _cell_side(y)
     (first, share), (second, _) = (pooled(x, weight, side) for x in (y, twin))
-    whole = _line(first, second, share)
+    large = first, second, share
+    whole = _line(*large)
     coarse = _line(detail(first, share, 5), detail(second, share, 5), share)
     (first, share), (second, _) = (pooled(x, weight, 2) for x in (y, twin))
     fine = _line(detail(first, share, 3), detail(second, share, 3), share)
     lines = whole, coarse, fine
     best = torch.cat([line.misfit for line in lines], -1).argmin(-1, keepdim=True)
     gain = torch.cat([line.gain for line in lines], -1).gather(-1, best)
-    return gain.squeeze(-1), (whole.means[1] - gain * whole.means[0]).squeeze(-1)
+    offset = whole.means[1] - gain * whole.means[0]
+    real = _brings_closer(*large, gain, offset) | _brings_closer(first, second, share, gain, offset)
+    return gain.where(real, 1.0).squeeze(-1), offset.where(real, 0.0).squeeze(-1)
 
 
 def exposure(y: Tensor, reference: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:

@@ -17,6 +17,7 @@ from wildtorch.blackbox.call import Model
 from wildtorch.blackbox.physics import physics_of
 from wildtorch.blackbox.signature import has_signature
 from wildtorch.checks import check_like, check_sigma
+from wildtorch.findings import Finding
 from wildtorch.noise.around import Extract, noise_around
 from wildtorch.noise.blind import ImageNoise, blind_noise
 from wildtorch.noise.description import Noise
@@ -33,6 +34,7 @@ from wildtorch.risk.profiled import SureWithProfile
 from wildtorch.risk.sampling import OnTiles, is_worth_sampling
 from wildtorch.risk.sure import Sure, SureWithPilot
 from wildtorch.risk.wild_bound import Rho, WildBound, WithWildBound
+from wildtorch.transfer import any_true
 from wildtorch.wild.signs import draw_key
 
 _ESTIMATORS: dict[type[Noise], Callable[[Probe, Any, Weights], Pointwise]] = {
@@ -101,6 +103,24 @@ def pointwise_estimator(problem: Problem, *, keys: Tensor | None = None) -> Poin
     return _from_one_frame(problem, probe)
 
 
+def checked_estimator(problem: Problem) -> Pointwise:
+    """Do so, and hold the estimate to the limit that neighbouring pages set, at one host sync.
+
+    Above it, the noise network has taken detail for noise, so its pilot cannot be trusted either.
+    The pages' differences then serve as draws of the noise, if they are near that for all items.
+    """
+    estimator, neighbours = pointwise_estimator(problem), problem.neighbours
+    if neighbours is None:
+        return estimator
+    level = estimator.noise.mean_square / estimator.noise.share
+    above = level > constants.ABOVE_THE_LIMIT * neighbours.limit
+    alike = neighbours.variance.flatten(1).nanmean(1) < constants.ALIKE_PAGES * level
+    if any_true(above & alike.all()):
+        estimator = _from_frames(problem, neighbours.differences(problem.y), estimator.probe)
+    findings = {**estimator.noise.findings, Finding.SHARED_DETAIL: above}
+    return replace(estimator, noise=replace(estimator.noise, findings=findings))
+
+
 class Prepared:
     """Data and their noise estimate, made once for all the models that are judged on them."""
 
@@ -108,12 +128,17 @@ class Prepared:
         self.y, self.options = y, options
         self._made: dict[int, tuple[Problem, Pointwise]] = {}  # by the operator
 
+    @property
+    def noise(self) -> Noise:
+        """Return the estimate that was made for the first model."""
+        return next(iter(self._made.values()))[1].noise
+
     def for_model(self, model: Model, *, hide_extreme: bool) -> tuple[Problem, Pointwise]:
         """Return the problem and its estimator; see `prepare`."""
         operator = physics_of(model, self.options.physics)
         if id(operator) not in self._made:
             problem = prepare(self.y, self.options, operator, hide_extreme=hide_extreme)
-            estimator = pointwise_estimator(problem)
+            estimator = checked_estimator(problem)
             self._made[id(operator)] = problem, estimator
         else:
             problem, estimator = self._made[id(operator)]

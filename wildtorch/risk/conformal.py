@@ -25,7 +25,7 @@ from wildtorch.risk.uncertainty import as_rho
 from wildtorch.transfer import sent
 
 AS_IT_IS = "as it is"  # the rule of a model without gamma
-_MISFITS = (Finding.OTHER_CHANNELS.code, Finding.OTHER_LEVEL.code)
+_MISFITS = (Finding.OTHER_CHANNELS.code, Finding.OTHER_LEVEL.code, Finding.SHARED_DETAIL.code)
 
 
 def factor(scores: Sequence[float], confidence: float) -> float:

@@ -21,6 +21,7 @@ from wildtorch.checks import (
 )
 from wildtorch.findings import Notices
 from wildtorch.noise.around import anomalies_of
+from wildtorch.noise.neighbours import Neighbours
 from wildtorch.noise.profile import Profile, check_profile
 from wildtorch.preprocess.alignment import Aligned, align
 from wildtorch.preprocess.anomalies import Anomalies, extreme_pixels
@@ -54,6 +55,7 @@ class Options:
     # What the file pipeline has worked out already, and passes down.
     anomalies: Anomalies | None = None
     repeats: Repeats | None = None
+    neighbours: Neighbours | None = None
     unit: float | None = None  # 1 of the scaled data, in the units of `wildtorch.read_image`
 
     def __post_init__(self) -> None:
@@ -87,6 +89,17 @@ class Problem:
     def notices(self) -> Notices:
         """List by item what the alignment of further frames has found."""
         return (self.repeats and self.repeats.notices) or ((),) * len(self.y)
+
+    @property
+    def neighbours(self) -> Neighbours | None:
+        """Return what other pages or slices tell, unless the user has described the noise."""
+        options, masked = self.options, self.anomalies.masked
+        if any(x is not None for x in (options.sigma, options.pilot, self.repeats, self.operator)):
+            return None
+        if self.y.ndim != 5 or self.y.shape[2] < 2 or not is_image(self.y):
+            return options.neighbours
+        shown = self.y if masked is None else self.y.masked_fill(masked, torch.nan)
+        return Neighbours.of_volume(shown)
 
     def hiding(self, *, extreme: bool) -> "Problem":
         """Return the same problem for a model that does or does not see the extreme pixels."""

@@ -20,6 +20,7 @@ from wildtorch.blackbox.training import ModelInTraining
 from wildtorch.findings import Finding, Findings
 from wildtorch.noise.blind import ImageNoise
 from wildtorch.noise.description import Noise
+from wildtorch.noise.neighbours import along_depth, slice_correlations
 from wildtorch.noise.pilot import pilot_residual
 from wildtorch.noise.spectrum import coloured, softened
 from wildtorch.risk.estimator import Assessment, Estimator, Pointwise, error_profile
@@ -200,7 +201,15 @@ class SureWithPilot(Sure):
     def _spectrum(self) -> Tensor:
         return softened(self.noise.spectrum, self.noise.correlation)
 
+    @cached_property
+    def _between_slices(self) -> Tensor | None:
+        """Return the correlations along the depth of volumes that have enough of it to tell."""
+        y = self.probe.y
+        return slice_correlations(y - self.noise.pilot) if y.ndim == 5 and y.shape[2] > 2 else None
+
     def _shaped(self, signs: Tensor) -> Tensor:
+        if self._between_slices is not None:
+            signs = along_depth(signs, self._between_slices)
         return coloured(signs, self._spectrum())
 
     def plug_in_risk(self, fit: Tensor) -> Tensor:
@@ -268,7 +277,10 @@ class SureWithPilot(Sure):
         return Assessment(unfloored, mse, errors.total, profile)
 
     def _findings_of_the_law(self, mse: Tensor) -> Findings:
-        return {Finding.HEAVY_TAILS: self.noise.outlying * self.noise.mean_square > 0.5 * mse}
+        found = {Finding.HEAVY_TAILS: self.noise.outlying * self.noise.mean_square > 0.5 * mse}
+        if self._between_slices is not None:
+            found[Finding.CORRELATED_SLICES] = self._between_slices[:, 0] > 0
+        return found
 
     def loss(self, model: ModelInTraining) -> Tensor:
         """Return the estimate, with a gradient that leans on the pilot while the model is behind.

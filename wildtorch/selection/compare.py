@@ -17,7 +17,7 @@ from wildtorch.models.built_in import with_pilot_of
 from wildtorch.noise.profile import Profile
 from wildtorch.precision import measuring
 from wildtorch.results import Comparison, Risk
-from wildtorch.risk.choice import pointwise_estimator, suited_to
+from wildtorch.risk.choice import checked_estimator, pointwise_estimator, suited_to
 from wildtorch.risk.conformal import AS_IT_IS, with_guarantee
 from wildtorch.risk.estimate import measure_model
 from wildtorch.risk.estimator import Estimate
@@ -121,7 +121,7 @@ def compare(
     check_models(models)
     models = {name: with_pilot_of(profile, model) for name, model in models.items()}
     problem = prepare(y, options, physics_of(next(iter(models.values())), physics))
-    estimator, measurements = pointwise_estimator(problem), []
+    estimator, measurements = checked_estimator(problem), []
     for name, model in models.items():
         with naming(name):
             measurements.append(measure_model(model, y, estimator, options))

@@ -19,6 +19,7 @@ _FIRST_STEP, _LONGEST_STEP = 6, 48
 _TIGHT = 16  # a parabola is trusted within a bracket this wide
 _LEVEL = 2e-4  # scores that differ by less count as equal
 _USELESS = 0.9  # a best score above this calls for a wider look
+_LITTLE_LEFT, _SHALLOW = 0.05, 0.01  # a score, and a rise above it
 _WORTH = 0.015  # of the MSE; the room is several times the likely gain
 _ENOUGH, _MOST = 9, 48  # points
 
@@ -78,7 +79,17 @@ class LineSearch:
         point = None if flat else self._descend(best)
         if point is None and (flat or self.scores[best] > _USELESS):
             point = self._widen(self.scores[best])
-        return point
+        return self._across_a_plateau(best) if point is None and not flat else point
+
+    def _across_a_plateau(self, best: int) -> int | None:
+        """Look up to two octaves higher where hardly any error is left, and the curve is level.
+
+        Once a network has wiped out nearly all, its curve may have several shallow minima.
+        """
+        top, least = max(self.scores), self.scores[best]
+        level = abs(least) < _LITTLE_LEFT and self.scores[top] - least < _SHALLOW
+        within = 0 < top - best <= PER_OCTAVE and top + PER_OCTAVE <= self._highest
+        return top + PER_OCTAVE if level and within else None
 
     def _descend(self, best: int) -> int | None:
         points = sorted(self.scores)
