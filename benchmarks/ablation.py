@@ -68,7 +68,6 @@ def nothing_from(owner: object, name: str) -> Switch:
 
 ESTIMATOR: dict[str, Switch] = {
     "the plug-in risk": setting(constants, "SURE_WEIGHT", 1),
-    "SURE's greater weight in a search": setting(constants, "SEARCH_ODDS", 0),
     "outliers as known": setting(network, "_FAR", math.inf),
     "the bias of clipping": nothing_from(blind, "clipping"),
     "the wider bound under disagreement": setting(constants, "DISAGREEMENT_SE", 0),

@@ -42,7 +42,7 @@ _NEUTRAL: Record = {
     "VARIANCE_SE": (1, 1),
     "DISAGREEMENT_SE": 1,
 }
-_BY_CASE = ("correlation", "irregularity", "error_share")
+_BY_CASE = ("correlation", "irregularity")
 # By the 95% margin. Other pictures will be less like these, which `_UNFAMILIAR` allows for under
 # correlated noise. That is the least factor there, from ``weights/training/unfamiliar.py``.
 _COVERED, _UNFAMILIAR = (0.975, 0.95), 2
@@ -111,11 +111,9 @@ def _estimates(terms: Record, sure_weight: float) -> tuple[Any, Any]:
     return np.maximum(plug_in + weight * (terms["sure"] - plug_in), 0.1 * plug_in), weight
 
 
-def _regret_and_error(
-    record: Record, sure_weight: float, count: int | None = None
-) -> tuple[float, float]:
-    """Return the regret among the first `count` candidates, and their mean error, as logs."""
-    own = [c | {name: record[name] for name in _BY_CASE} for c in record["candidates"][:count]]
+def _regret_and_error(record: Record, sure_weight: float) -> tuple[float, float]:
+    """Return the regret among the candidates, and their mean error, as logs."""
+    own = [c | {name: record[name] for name in _BY_CASE} for c in record["candidates"]]
     truth = np.array([c["true"] for c in own])
     guess = np.array([_estimates(c, sure_weight)[0] for c in own])
     return np.log(truth[guess.argmin()] / truth.min()), np.abs(np.log(guess / truth)).mean()
@@ -133,18 +131,6 @@ def _fit_weight(records: list[Record]) -> float:
     return min((n / 20 for n in range(round(20 * _LEAST_WEIGHT), 21)), key=loss)
 
 
-def _fit_search(records: list[Record], sure_weight: float) -> float:
-    """Weigh it so as to lose least among gammas."""
-
-    def loss(odds: float) -> float:
-        weights = (max(sure_weight, 1 - 1 / (1 + odds * r["error_share"])) for r in records)
-        return sum(
-            _regret_and_error(r, w, len(FACTORS))[0] for r, w in zip(records, weights, strict=True)
-        )
-
-    return min((0, 1, 2, 3, 4, 6, 8), key=loss)
-
-
 def _standard_errors(
     table: Record, sure_weight: float, energy: Any, variance: Any, disagreement: float
 ) -> np.ndarray:
@@ -153,7 +139,7 @@ def _standard_errors(
         weight * table["monte_carlo"],
         energy * (weight * table["energy"] + (1 - weight) * table["error_se"]),
         weight * variance * table["variance"],
-        weight * disagreement * table["disagreement"],
+        np.maximum(weight, sure_weight) * disagreement * table["disagreement"],
     )
     return np.linalg.norm(parts, axis=0)
 
@@ -197,7 +183,6 @@ def fitted(records: list[Record]) -> Record:
     )
     return {
         "SURE_WEIGHT": sure_weight,
-        "SEARCH_ODDS": _fit_search(coloured, sure_weight),
         "SE_FACTOR": (low[0], high[0]),
         "VARIANCE_SE": (low[1], high[1]),
         "DISAGREEMENT_SE": high[2],

@@ -58,6 +58,7 @@ def test_notebook_runs(path):
         "blend",
         "instruments",
         "profiles",
+        "stacks",
     ],
 )
 def test_benchmark_has_a_quick_mode(script, tmp_path, name):

@@ -8,12 +8,11 @@ Thresholds that only recognise something, such as a mosaic or an outlier, stand 
 # Fitted by ``benchmarks/calibrate.py``, to scikit-image's pictures under simulated noise and to the
 # tuning pairs of real noise.
 
-SURE_WEIGHT = 0.25  # against the plug-in risk, under correlated noise
-SEARCH_ODDS = 2  # SURE's odds in a search, times the pilot's error over the noise energy
+SURE_WEIGHT = 0.35  # against the plug-in risk, under correlated noise
 SE_FACTOR = (1.1, 2.0)  # on the standard errors that the noise network predicts for itself
 VARIANCE_SE = (0.03, 0.02)  # the relative standard error of the variance map
-DISAGREEMENT_SE = 1  # for each unit by which the estimate is off the plug-in risk
-ROUGH_SE = (0.22, 0.83)  # of the MSE: a larger standard error gets a warning
+DISAGREEMENT_SE = 1  # for each unit of SURE's weighed gap from the plug-in risk
+ROUGH_SE = (0.2, 0.92)  # of the MSE: a larger standard error gets a warning
 
 # Fitted to the same pictures and pairs, by ``benchmarks/wild_bound.py --tuning``.
 
@@ -62,7 +61,7 @@ CLEARLY_AHEAD = 1.5  # usual gaps by which SURE lies below the plug-in risk, bef
 # Chosen: stacks and volumes.
 
 ABOVE_THE_LIMIT = 1.25  # times the neighbours' limit, from which a noise estimate is overruled
-ALIKE_PAGES = 3  # times the noise energy: the most half squared difference of pages that are alike
+ALIKE_PAGES = 3  # times the noise energy, by which pages may differ; also the most ratio of noises
 KEPT_NOISE = (0.6, 1.3)  # the noise estimate of a transform's planes, over that of the pages
 AS_GOOD = 1.05  # times the least risk, within which a longer transform is preferred
 WORTH_JOINING = 0.9  # the MSE along the stack, over that page by page

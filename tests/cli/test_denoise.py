@@ -83,14 +83,14 @@ def test_stacks_and_constant_pages(run):
 def test_bad_files_get_a_line_each_and_the_rest_go_on(run):
     Path("empty.png").touch()
     Image.new("L", (50, 1)).save("row.png")
-    np.save("complex.npy", np.ones((20, 20), complex))
-    done = run("denoise empty.png row.png complex.npy missing.png a.png -o out --json")
+    np.save("text.npy", np.full((20, 20), "a"))
+    done = run("denoise empty.png row.png text.npy missing.png a.png -o out --json")
     assert done.code == 1
     assert [row["file"] for row in done.rows] == ["a.png"]
     causes = [
         "empty.png: the file is empty",
         "least size is 16x16",
-        "complex128",
+        "not numbers",
         "missing.png: No such",
         "4 of 5",
     ]

@@ -15,7 +15,7 @@ from torch import nn
 
 import wildtorch as wt
 from tests.helpers import decibels, picture
-from wildtorch.pipeline import stacks
+from wildtorch.pipeline import plans
 
 pytestmark = pytest.mark.usefixtures("run")
 normal = np.random.default_rng
@@ -103,6 +103,20 @@ def test_unlike_pages_are_denoised_one_by_one():
     assert error(out, x) < 0.05**2
 
 
+def test_a_block_of_unlike_pages_in_a_still_series_is_taken_page_by_page(monkeypatch):
+    monkeypatch.setattr(plans, "_LENGTHS", (4,))
+    x = picture(48)[0].numpy().repeat(12, 0)
+    x[9], x[11] = x[9].T, 1 - x[11]
+    rows = denoised(x + 0.05 * normal(0).normal(size=x.shape), model="tv")[1]
+    assert [row.get("together") for row in rows] == [4] * 8 + [None] * 4
+
+
+def test_a_quiet_page_gets_none_of_its_neighbours_noise():
+    x = picture(48)[0].numpy().repeat(4, 0)
+    y = x + np.array([0.02, 0.1, 0.1, 0.1])[:, None, None] * normal(0).normal(size=x.shape)
+    assert error(denoised(y, model="tv")[0][0], x[0]) <= error(y[0].astype("f4"), x[0])
+
+
 def test_copies_of_a_page_set_no_limit():
     x = picture(48)[0].numpy()
     out, _ = denoised((x + 0.1 * normal(0).normal(size=x.shape)).repeat(3, 0), model="tv")
@@ -154,7 +168,7 @@ def test_holes_and_blank_pages_stay_and_dropped_lines_are_filled():
 
 
 def test_memory_does_not_grow_with_the_pages_that_are_denoised_together(monkeypatch):
-    monkeypatch.setattr(stacks, "_LENGTHS", (2,))
+    monkeypatch.setattr(plans, "_LENGTHS", (2,))
     peaks = []
     for frames in (4, 4, 24):  # the first run loads what is kept
         x = gaussian_filter(picture(128)[0].numpy(), 1).repeat(frames, 0)
@@ -193,7 +207,7 @@ def blobs(depth=12):
 
 @pytest.mark.parametrize("entries", [2**23, 1])
 def test_a_3d_network_gets_volumes_and_slabs_leave_no_seam(run, monkeypatch, entries):
-    monkeypatch.setattr(stacks, "_VOLUME_ENTRIES", entries)
+    monkeypatch.setattr(plans, "_VOLUME_ENTRIES", entries)
     y, x = blobs(20)
     np.save("in.npy", y.astype("f4"))
     rows = run(f"denoise in.npy -o out.npy --axes ZYX --json --model {__name__}:Cube").rows

@@ -85,7 +85,7 @@ def test_other_types_and_scales(dtype):
     scale = 1 if dtype == torch.float16 else 1e6
     risk = wt.estimate(lambda u: blur(u.double()).to(dtype), scale * y.to(dtype), twin=twin)
     assert risk.denoised.dtype == dtype
-    expected = wt.estimate(blur, y, twin=twin).mse.item()
+    expected = wt.estimate(blur, y, twin=min(scale, 2) * twin).mse.item()  # with or without a gain
     assert risk.mse.item() / scale**2 == pytest.approx(expected, rel=0.01)
 
 

@@ -39,7 +39,6 @@ class ImageNoise(Noise):
     pilot: Tensor
     pilot_error: Tensor  # the map V of the expected (m - x)^2
     error_se: Tensor  # (B,): the standard error of the mean of V
-    error_share: Tensor  # (B,): the mean of V over `mean_square`
     pilot_weight: Tensor  # (B,): how far `energy` is the network's, and not a given level
     spectrum: Tensor  # (B, planes, knots, knots): the noise's, if it is correlated
     # How the law departs from a white Gaussian one; each is (B,), from 0 to 1.
@@ -109,10 +108,11 @@ def _of_one_tile(hints: Hints, y: Tensor) -> _Found:
     # Stein's identity weighs the slope at the data, which says little of how much of a far outlier
     # survives. So the residual there is taken as a known part of the noise.
     outliers = residual * far
+    rest = residual - outliers
     variance = found.variance.masked_fill(far, 0)
     tails = 1 - mean(found.level) / mean(found.variance).clamp(min=tiny(y))
     if hints.refine:  # the network sees gross tails, but hardly mild ones
-        square = (residual - outliers).square_()
+        square = rest.square()
         mild = _tail_share(square / found.level.clamp(min=tiny(y))) * (1 - correlation)
         more = (mild - tails).clamp(min=0)
         drawn = square.add_(found.kept).clamp_(min=0).masked_fill_(far, 0)
@@ -120,7 +120,7 @@ def _of_one_tile(hints: Hints, y: Tensor) -> _Found:
     shift, clipped = clipping(y, variance, normalised.limits)
     bias = outliers + shift
     # The network gives the energy of independent noise about its mean, so without that shift.
-    unknown = (residual - outliers).addcmul_(shift, per_item(correlation, y), value=-1)
+    unknown = rest.addcmul_(shift, per_item(correlation, y), value=-1)
     energy = over_channels(unknown.square() - 2 * far * found.error) + found.kept
     if hints.correlated is not None:
         correlation = torch.full_like(correlation, hints.correlated)
@@ -194,7 +194,6 @@ def _described(y: Tensor, found: _Found) -> ImageNoise:
         pilot=maps.pilot.reshape(y.shape),
         pilot_error=_one_channel(maps.pilot_error, y),
         error_se=(factor * means.error_se).hypot(of_clipping),
-        error_share=means.error / divisor,
         pilot_weight=torch.ones_like(divisor),
         spectrum=spectrum.reshape(len(y), -1, *spectrum.shape[2:]),
         correlation=shares.correlation,

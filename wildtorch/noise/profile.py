@@ -29,7 +29,7 @@ from wildtorch.noise.network import NoiseNet
 from wildtorch.noise.pilot import Hints
 from wildtorch.noise.weights import SHIPPED, OwnWeights, Weights
 from wildtorch.tables import calibration_text
-from wildtorch.tensors import mean, over_channels, tiny
+from wildtorch.tensors import mean, over_channels
 
 FORMAT_VERSION = 1
 _KEY = "wildtorch_profile"
@@ -67,7 +67,6 @@ def _corrected(noise: ImageNoise, by: Corrections) -> ProfiledNoise:
     changed: dict[str, Any] = {
         "energy": noise.energy.add(error, alpha=by.energy),
         "pilot_error": error,
-        "error_share": total / noise.mean_square.clamp(min=tiny(total)),
         "error_se": by.relative_se * total,
         "energy_se": by.relative_se * total,
     }

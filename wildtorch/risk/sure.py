@@ -219,14 +219,10 @@ class SureWithPilot(Sure):
     def _sure_weight(self, *, searching: bool = False) -> Tensor:
         """Return SURE's weight, (B,), against the plug-in risk: 1 for independent noise.
 
-        SURE's error changes little from one gamma to the next. So under correlated noise a search
-        weights it by ``max(0.25, k / (1 + k))``, with ``k = 2 V / |w|^2``, and not just by 0.25.
+        Only a profile has another weight for `searching`.
         """
-        withheld: float | Tensor = 1 - constants.SURE_WEIGHT
-        if searching:
-            odds = constants.SEARCH_ODDS * self.noise.error_share
-            withheld = (1 + odds).reciprocal_().clamp_(max=1 - constants.SURE_WEIGHT)
-        withheld = (self.noise.correlation * withheld).maximum(self.noise.irregularity)
+        withheld = (1 - constants.SURE_WEIGHT) * self.noise.correlation
+        withheld = withheld.maximum(self.noise.irregularity)
         return 1 - self.noise.pilot_weight * withheld
 
     def risk_map(self, measurement: Measurement, *, searching: bool = False) -> Tensor:
@@ -254,7 +250,7 @@ class SureWithPilot(Sure):
     def weighed_standard_errors(
         self, measurement: Measurement, mse: Tensor, gap: Tensor, weight: Tensor
     ) -> StandardErrors:
-        """Adjust SURE's own to its `weight`; `gap` is the estimate less the plug-in risk."""
+        """Adjust SURE's own to its `weight`; `gap` is its weighed lead over the plug-in risk."""
         noise, own = self.noise, self.standard_errors(measurement, mse)
         # Under correlation, many entries share one draw at the scales that models keep.
         sharing = self._spectrum().mean((2, 3)).amax(1).clamp(min=1).sqrt()
@@ -273,7 +269,9 @@ class SureWithPilot(Sure):
         plug_in = mean(profile)
         unfloored = plug_in.lerp(sure, weight)
         mse = self.floored(unfloored, measurement)
-        errors = self.weighed_standard_errors(measurement, mse, unfloored - plug_in, weight)
+        # Where SURE has no say in the estimate, it still tells that the pilot may be off.
+        gap = (sure - plug_in) * weight.clamp(min=constants.SURE_WEIGHT)
+        errors = self.weighed_standard_errors(measurement, mse, gap, weight)
         return Assessment(unfloored, mse, errors.total, profile)
 
     def _findings_of_the_law(self, mse: Tensor) -> Findings:

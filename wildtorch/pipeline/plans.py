@@ -1,0 +1,332 @@
+"""How the pages of a stack go through a model: how many together, and at which gamma.
+
+All pages of a channel get one scale and one gamma, so that the result does not flicker.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from statistics import fmean
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from wildtorch import constants
+from wildtorch.blackbox.call import Model, named
+from wildtorch.blackbox.traits import has_strength
+from wildtorch.io.units import Units
+from wildtorch.noise.neighbours import step_energies
+from wildtorch.pipeline.blocks import (
+    Block,
+    Data,
+    Planes,
+    Volume,
+    Window,
+    joined,
+)
+from wildtorch.pipeline.companions import FurtherFrames
+from wildtorch.pipeline.denoiser import (
+    Denoiser,
+    ModelError,
+    SharedTuning,
+    with_neighbours,
+)
+from wildtorch.pipeline.parts import Page, Pages
+from wildtorch.preprocess.channels import Part
+from wildtorch.risk.choice import Prepared
+from wildtorch.risk.estimate import estimate_with
+from wildtorch.risk.estimator import Pointwise
+from wildtorch.risk.probe import Measurement
+from wildtorch.selection.evaluate import seeded_for_all
+from wildtorch.selection.select import tuner_for
+from wildtorch.tensors import thinned
+from wildtorch.tiling import systematic_sample
+
+_PAGE_WINDOWS, _PAGE_SIDE = 8, 256
+_BLOCK_WINDOWS, _BLOCK_SIDE = 4, 96
+_GOLDEN = 0.618  # steps of this share of a row never return to the same columns
+_LENGTHS = (2, 4, 8, 16, 32)  # of the transform
+_BLOCK_ENTRIES, _VOLUME_ENTRIES = 2**26, 2**23
+_LEAST_DEPTH, _MARGIN = 8, 8  # of a volume, and the pages beyond it that the model also sees
+
+T = TypeVar("T")
+Arrangement = Callable[[Sequence[Data]], Block]
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """How successive pages are denoised together."""
+
+    length: int  # the most pages
+    tunings: dict[Part, SharedTuning]
+    gain: float | None  # of their `Planes`; None if they go to the model as a `Volume`
+    margin: int = 0  # pages on either side that the model also sees
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How the pages of one channel are cut, and what each part shares among them."""
+
+    parts: list[Part]
+    tunings: dict[Part, SharedTuning]  # of a page that is denoised alone
+    blocks: Blocks | None = None
+
+
+class _Figures(NamedTuple):
+    """Of a sample, in the square of the pages' scaled units."""
+
+    mse: float
+    noise: float
+
+
+def _figures(estimator: Pointwise, measurement: Measurement, gain: float = 1.0) -> _Figures:
+    """Count an output that is worse than its input as that input, which would take its place."""
+    noise = estimator.noise
+    mse = estimator.assess(measurement).mse.minimum(noise.mean_square)
+    return _Figures(
+        *((x.sum() / noise.share.sum()).item() / gain**2 for x in (mse, noise.mean_square))
+    )
+
+
+def _window(counted: Tensor, turn: float, side: int | None) -> Window:
+    """Place a window on pixels that count; the turns, from 0 to 1, spread out over them."""
+    if side is None:
+        return slice(None), slice(None)
+    marks = counted[0, 0].cpu().double()
+    row = int(systematic_sample(marks.sum(1), 1, turn))
+    column = int(systematic_sample(marks[row], 1, (0.5 + _GOLDEN * int(turn * _PAGE_WINDOWS)) % 1))
+    top, left = (
+        max(0, min(place - side // 2, length - side)) // 8 * 8
+        for place, length in zip((row, column), marks.shape, strict=True)
+    )
+    return slice(top, top + side), slice(left, left + side)
+
+
+def _on_windows(work: Callable[[int | None], T], side: int) -> T:
+    """Do `work` on windows of `side`, or on whole pages if the model needs those."""
+    try:
+        return work(side)
+    except (ModelError, MemoryError):
+        raise
+    except Exception:  # a model bound to one size; any other fault shows again on whole pages
+        return work(None)
+
+
+def runs(pages: Sequence[int], length: int) -> list[list[int]]:
+    """Cut pages into as few runs of at most `length` as will do, and as evenly as can be."""
+    return [run.tolist() for run in np.array_split(pages, math.ceil(len(pages) / length))]
+
+
+def _problems(sample: list[list[Data]], length: int, arrangement: Arrangement) -> Data:
+    """Make one batch of all that the model would get of a sample's windows."""
+    cuts = ([pages[i] for i in run] for pages in sample for run in runs(range(len(pages)), length))
+    return joined([problem for cut in cuts for problem in arrangement(cut).problems()])
+
+
+def _change(pages: Sequence[Data]) -> float:
+    """Return half the mean square difference of successive pages."""
+    shown = [thinned(page.y).masked_fill(~thinned(page.counted), torch.nan) for page in pages]
+    return step_energies(torch.stack(shown, 2)).nanmean().item()
+
+
+def are_alike(pages: Sequence[Data], model: Model) -> bool:
+    """Tell whether successive pages differ by little more than their noise, and have as much."""
+    if len(pages) < 2:
+        return False
+    levels = []
+    for place in {0, len(pages) // 2, len(pages) - 1}:
+        noise = seeded_for_all(*pages[place], 0).for_model(model, hide_extreme=True)[1].noise
+        levels.append((noise.mean_square / noise.share).item())
+    even = max(levels) < constants.ALIKE_PAGES * min(levels)
+    return even and 0 < _change(pages) < constants.ALIKE_PAGES * fmean(levels)
+
+
+@dataclass(frozen=True)
+class _Series:
+    """One part of the pages of a channel that have noise, and the model that is tuned on it."""
+
+    pages: Pages
+    frames: FurtherFrames | None
+    denoiser: Denoiser
+    part: Part
+    indices: list[int]
+    units: Units
+
+    @property
+    def model(self) -> Model:
+        return self.denoiser.model(self.part.channels)
+
+    def _spread(self, count: int) -> Iterator[tuple[float, int]]:
+        turns = ((2 * turn + 1) / (2 * count) for turn in range(count))
+        return ((turn, self.indices[int(turn * len(self.indices))]) for turn in turns)
+
+    def page_sample(self, side: int | None) -> Data:
+        """Take windows of `side` from pages throughout the stack; None is whole pages."""
+        large = side is not None and max(self.pages.infos[self.indices[0]].shape[:2]) > 2 * side
+        windows = []
+        for turn, index in self._spread(
+            _PAGE_WINDOWS if large else min(_PAGE_WINDOWS, len(self.indices))
+        ):
+            page = self.pages[index]
+            scaled = self.denoiser.scaled(page, self.part, self.frames, self.units)
+            data = Data(scaled.y, with_neighbours(scaled, page).options)
+            windows.append(data.cropped(_window(data.counted, turn, side)))
+        return joined(windows)
+
+    def block_sample(self, length: int, side: int | None) -> list[list[Data]]:
+        """Take a few windows, each through a run of pages; there is one for every 16 that fit."""
+        height, width, _ = self.pages.infos[self.indices[0]].shape
+        room = len(self.indices) * height * width // (16 * length * (side or height) ** 2)
+        sample, usable = [], set(self.indices)
+        for turn, middle in self._spread(max(1, min(_BLOCK_WINDOWS, room))):
+            line = self.pages.line(middle, depth=self.denoiser.takes_volumes(self.part))
+            line = [index for index in line if index in usable]
+            start = max(0, min(line.index(middle) - length // 2, len(line) - length))
+            window, run = None, []
+            for index in line[start : start + length]:
+                scaled = self.denoiser.scaled(self.pages[index], self.part, self.frames, self.units)
+                data = Data(scaled.y, scaled.options)
+                window = window or _window(data.counted, turn, side)
+                run.append(data.cropped(window))
+            sample.append([data for data in run if data.counted.any()])
+        longest = max(map(len, sample))
+        return [run for run in sample if len(run) == longest]
+
+    def prepared(self, data: Data) -> Prepared:
+        return seeded_for_all(*data, self.denoiser.config.seed)
+
+    def of_the_pilot(self, prepared: Prepared, gain: float = 1.0) -> _Figures:
+        """Estimate the pilot's error, which takes no call of the model."""
+        estimator = prepared.for_model(self.model, hide_extreme=True)[1]
+        return _figures(estimator, estimator.of_the_pilot(), gain)
+
+    def tuned(
+        self, prepared: Prepared, gain: float = 1.0, given: SharedTuning | None = None
+    ) -> tuple[SharedTuning, float]:
+        """Search for one gamma, unless it is `given`; also estimate the MSE at it."""
+        model, config = self.model, self.denoiser.config
+        if not has_strength(model):
+            mse = estimate_with(model, prepared).mse.mean().item() / gain**2
+            return SharedTuning(self.units), mse
+        tuning = replace(config.tuning(), pooled=True)
+        with tuner_for(model, prepared) as tuner:
+            estimator, (curve, *_) = tuner.tune(given.fixing(tuning) if given else tuning)
+            found = estimator.estimate(tuner.box, [curve.best] * len(prepared.y))
+        blend = None if found.blend is None else found.blend[0].item()
+        shared = SharedTuning(self.units, named(curve.best)["gamma"], blend, curve.notices())
+        return shared, _figures(found.estimator, found.measurement, gain).mse
+
+    def shared(self, sample: Callable[[int | None], Data], side: int) -> SharedTuning:
+        """Tune the model on a `sample`, if it has a gamma."""
+        if not has_strength(self.model):
+            return SharedTuning(self.units)
+        return _on_windows(lambda own: self.tuned(self.prepared(sample(own)))[0], side)
+
+
+class _Trial:
+    """Tries on a sample whether one part gains from the transform along the stack."""
+
+    def __init__(self, series: _Series, longest: int, side: int | None) -> None:
+        sample = series.block_sample(longest, side)
+        self.series, self.sample = series, [run for run in sample if are_alike(run, series.model)]
+        self._planes: dict[int, Prepared] = {}
+
+    @cached_property
+    def _apart(self) -> Prepared:
+        return self.series.prepared(joined([page for run in self.sample for page in run]))
+
+    def pilot_error(self, length: int, gain: float) -> float:
+        """Estimate the pilot's MSE along the stack; it is infinite where it cannot be trusted.
+
+        The transform keeps the noise's energy. If the planes seem to have much more or less than
+        the pages, their detail has been taken for noise, or their noise for detail.
+        """
+        series, (low, high) = self.series, constants.KEPT_NOISE
+        planes = series.prepared(_problems(self.sample, length, partial(Planes, gain=gain)))
+        self._planes[length], found = planes, series.of_the_pilot(planes, gain)
+        noise = self._apart.for_model(series.model, hide_extreme=True)[1].noise
+        level = (noise.mean_square.sum() / noise.share.sum()).item()
+        least = low * min(level, fmean(map(_change, self.sample)))
+        return found.mse * series.units.scale**2 if least < found.noise < high * level else math.inf
+
+    def tuned(self, length: int, gain: float, apart: SharedTuning) -> tuple[SharedTuning, float]:
+        """Tune the model on the planes; also tell how far its MSE is from being worth that."""
+        shared, together = self.series.tuned(self._planes[length], gain)
+        worth = constants.WORTH_JOINING * self.series.tuned(self._apart, given=apart)[1]
+        if shared.blend is not None:  # the planes differ too much to share it
+            shared = replace(shared, blend="auto")
+        return shared, (together - worth) * self.series.units.scale**2
+
+
+def _along_the_stack(
+    every: list[_Series], apart: dict[Part, SharedTuning], longest: int, side: int | None
+) -> Blocks | None:
+    """Take the greatest length at which the pilot's estimated risk is about the least.
+
+    It is kept if the model's own estimated risk is clearly lower with it than page by page.
+    """
+    trials = [_Trial(series, longest, side) for series in every]
+    if not (trials := [trial for trial in trials if trial.sample]):
+        return None
+
+    def gain(length: int) -> float:
+        """Keep the mean within 0..1; but a model without a gamma knows only one noise level."""
+        return length**-0.5 if has_strength(every[0].model) else 1.0
+
+    lengths = {len(runs(range(longest), length)[0]) for length in _LENGTHS}
+    errors = {n: sum(trial.pilot_error(n, gain(n)) for trial in trials) for n in lengths}
+    if (least := min(errors.values())) == math.inf:
+        return None
+    length = max(n for n, error in errors.items() if error <= constants.AS_GOOD * least)
+    tunings, excess = {}, 0.0
+    for trial in trials:
+        part = trial.series.part
+        tunings[part], own = trial.tuned(length, gain(length), apart[part])
+        excess += own
+    return Blocks(length, tunings, gain(length)) if excess < 0 else None
+
+
+def _as_volumes(every: list[_Series], entries: int, *, pooled: bool) -> Blocks:
+    """Cut the pages, of so many `entries` each, into slabs that fit into memory."""
+    length = max(_LEAST_DEPTH, _VOLUME_ENTRIES // entries)
+
+    def tuning(series: _Series) -> SharedTuning:
+        def sample(side: int | None) -> Data:
+            depth = min(length, _LENGTHS[-1]) if side else length
+            return _problems(series.block_sample(depth, side), depth, Volume)
+
+        return series.shared(sample, _BLOCK_SIDE) if pooled else SharedTuning(series.units)
+
+    return Blocks(length, {series.part: tuning(series) for series in every}, None, _MARGIN)
+
+
+def plan_for(
+    page: Page, pages: Pages, frames: FurtherFrames | None, denoiser: Denoiser
+) -> Plan | None:
+    """Plan the channel of a page; None if each of its pages is to be tuned by itself."""
+    indices, config = pages.channel(page.info), denoiser.config
+    pooled = len(indices) > 1 and not (config.per_page or config.local)
+    volumes = denoiser.takes_volumes(page.parts(denoiser.policy)[0])
+    if not (pooled or volumes):
+        return None
+    # The page that falls into the most parts decides, since a blank one shows none.
+    tried = indices[:: math.ceil(len(indices) / _PAGE_WINDOWS)]
+    cuts = (pages[index].parts(denoiser.policy) for index in tried)
+    parts = max(cuts, key=lambda parts: (not parts[0].copies, len(parts)))
+    every, entries = [], math.prod(page.info.shape)
+    for part in parts:
+        if (extent := pages.extent(page.info, part)) and (volumes or not extent.unlike):
+            units = extent.units if has_strength(denoiser.model(part.channels)) else extent.nominal
+            every.append(_Series(pages, frames, denoiser, part, extent.noisy, units))
+    if volumes:
+        return Plan(parts, {}, _as_volumes(every, entries, pooled=pooled))
+    apart = {series.part: series.shared(series.page_sample, _PAGE_SIDE) for series in every}
+    room = max(1, min(_LENGTHS[-1], _BLOCK_ENTRIES // entries))
+    longest = len(runs(pages.line(page.index), room)[0])
+    if longest < 2 or (frames and frames.averaged):
+        return Plan(parts, apart)
+    blocks = _on_windows(partial(_along_the_stack, every, apart, longest), _BLOCK_SIDE)
+    return Plan(parts, apart, blocks)
