@@ -55,7 +55,7 @@ LOCAL_GAMMA_ALLOWANCE = 0.15  # of the MSE, since the estimate takes the local w
 # Chosen: profiles.
 
 LEAST_SCENES_TO_LEARN = 4  # before any are set aside for a guarantee
-USUAL_LEAD = 0.2  # the greatest `Corrections.lead` that is taken to hold for other models too
+USUAL_LEAD = 0.1  # the greatest `Corrections.lead` that is taken to hold for other models too
 CLEARLY_AHEAD = 1.5  # usual gaps by which SURE lies below the plug-in risk, before it takes over
 
 # Chosen: stacks and volumes.

@@ -1,5 +1,6 @@
 import json
 import pickle
+from dataclasses import replace
 
 import pytest
 import torch
@@ -7,7 +8,7 @@ from safetensors import safe_open
 from safetensors.numpy import load_file, save_file
 
 import wildtorch as wt
-from tests.helpers import ringing, scenes, seed, stored_profile
+from tests.helpers import blur, ringing, scenes, seed, stored_profile
 
 
 @pytest.fixture
@@ -25,8 +26,26 @@ def test_a_profile_of_version_1_gives_what_it_gave(path):
     assert "guaranteed by 4 further scenes" in " ".join(str(profile).split())
 
 
-def test_saving_and_loading_lose_nothing(path, tmp_path):
+def test_a_profile_of_version_1_keeps_the_digest_that_resume_records_hold(path):
+    with safe_open(path, "numpy") as file:
+        assert wt.load_profile(path).digest == file.metadata()["sha256"]
+
+
+def test_sure_is_trusted_less_where_the_noise_is_strong_for_the_error(path):
+    old, y = wt.load_profile(path), ringing(scenes(1, start=50), generator=seed())
+    found = []
+    for sure_weight, noise_gap in ((0.0, 10.0), (0.3, 10.0), (0.3, 0.0)):
+        corrections = old.corrections._replace(sure_weight=sure_weight, noise_gap=noise_gap)
+        profile = replace(old, corrections=corrections)
+        found.append(wt.estimate(blur, y, profile=profile, generator=seed()).mse.item())
+    plug_in, wary, trusting = found
+    assert abs(wary - plug_in) < 0.01 * abs(trusting - plug_in)
+
+
+@pytest.mark.parametrize("noise_gap", [0.0, 0.02])
+def test_saving_and_loading_lose_nothing(path, tmp_path, noise_gap):
     profile = wt.load_profile(path)
+    profile = replace(profile, corrections=profile.corrections._replace(noise_gap=noise_gap))
     profile.save(tmp_path / "new" / "scope.safetensors")
     again = wt.load_profile(str(tmp_path / "new" / "scope.safetensors"))
     for name in ("corrections", "channels", "levels", "signatures", "scores", "summary", "digest"):
@@ -63,7 +82,7 @@ def flipped(path, place):
         (lambda path: path.write_bytes(pickle.dumps(torch.ones(9))), "no profile"),
         (lambda path: flipped(path, -1000), "checksum"),
         (lambda path: resaved(path, wildtorch_profile="{}"), "checksum"),
-        (lambda path: resaved(path, format_version="2"), "version 2.*upgrade"),
+        (lambda path: resaved(path, format_version="3"), "version 3.*upgrade"),
         (lambda path: save_file(dict(wt.bundled.arrays_of("gray")), path), "no profile"),
     ],
 )

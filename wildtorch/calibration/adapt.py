@@ -30,6 +30,7 @@ _RATE, _RATE_OF_OUTPUTS = 2.5e-4, 1.5e-3
 _WARM_UP = 10  # steps
 _CHECKS = 8  # looks at the pairs that are held out; after the last two the pilot stays as it is
 _PATIENCE = 3  # looks without a gain
+_WORTH_IT = 0.04  # of the shipped pilot's error: a smaller gain does not carry over to new pictures
 _PART_WAY = (0.75, 0.5, 0.25)
 _CHECKED, _CHECKED_SIDE = 8, 256  # pictures, and their pixels a side
 _CORRELATED = 0.05  # between the noise of neighbours, or of channels
@@ -44,6 +45,7 @@ class _Example(NamedTuple):
     by_twin: bool
     distance: Tensor  # (1,): of the shipped pilot from the partner, which weighs the picture
     odds: Tensor  # (1, 3): what the network's odds should be, as probabilities
+    error_share: float = 1.0  # of `distance`, that is the pilot's own error and not the partner's
 
 
 def _normalised(frames: Frames) -> tuple[Frames, Tensor]:
@@ -93,7 +95,8 @@ def _examples(net: NoiseNet, pairs: Sequence[PairedPart], correlated: bool) -> l
             odds = found.odds.sigmoid()
             odds[:, 0] = float(correlated)
             distance = _distance(own, found.residual).maximum(_distance(own, 0 * own.y) / 1000)
-            examples.append(_Example(frames, pair.by_twin, distance * spread.square(), odds))
+            share = (mean(found.error) / distance).clamp(max=1).item() if pair.by_twin else 1.0
+            examples.append(_Example(frames, pair.by_twin, distance * spread.square(), odds, share))
     return [example for example in examples if example.distance > 0]
 
 
@@ -118,7 +121,7 @@ def _batch(examples: Sequence[_Example], step: int, rng: np.random.Generator) ->
     side, count = _BATCHES[step % len(_BATCHES)]
     chosen = [examples[index] for index in rng.integers(len(examples), size=count)]
     side = min(side, *(size // SIDE * SIDE for own in chosen for size in own.frames.y.shape[2:]))
-    frames, _, distances, odds = zip(*(_crop(own, side, rng) for own in chosen), strict=True)
+    frames, _, distances, odds, _ = zip(*(_crop(own, side, rng) for own in chosen), strict=True)
     joined = Frames(*map(torch.cat, zip(*frames, strict=True)))
     return _Example(joined, chosen[0].by_twin, torch.cat(distances), torch.cat(odds))
 
@@ -182,12 +185,13 @@ def _loss(net: NoiseNet, batch: _Example) -> Tensor:
 
 
 class _EarlyStop:
-    """Keeps the pilot that was best on the pairs that are held out."""
+    """Keeps the pilot that was best on the pairs that are held out, if it is clearly better."""
 
     def __init__(self, net: NoiseNet, held_out: Sequence[_Example]) -> None:
         self._pilot, self._examples = net.pilot, held_out[:: -(-len(held_out) // _CHECKED)]
         self._shipped = self._best = self._copy()
         self._least, self._worse = self._distance(), 0
+        self._enough = self._least - _WORTH_IT * fmean(own.error_share for own in self._examples)
 
     def _copy(self) -> dict[str, Tensor]:
         return copy.deepcopy(self._pilot.state_dict())
@@ -219,7 +223,7 @@ class _EarlyStop:
                 between = {name: x.lerp(reached[name], share) for name, x in self._shipped.items()}
                 self._pilot.load_state_dict(between)
                 self._is_best()
-            self._pilot.load_state_dict(self._best)
+            self._pilot.load_state_dict(self._best if self._least < self._enough else self._shipped)
             self._pilot.requires_grad_(False)
 
 

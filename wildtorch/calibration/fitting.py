@@ -11,14 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from wildtorch import constants
 from wildtorch.calibration.trials import LEAST_MSE, Observation
 from wildtorch.noise.profile import Corrections
 
-_PRIOR = Corrections()
-_SEARCH_WEIGHTS = np.linspace(0, 1, 11)
+_PRIOR = Corrections(noise_gap=0.02)
 _OF_THE_SEARCH, _OF_THE_WEIGHT = 0.1, 0.3  # the strengths of their priors
+# A few pairs can show that SURE fails, but hardly that it will hold on other pictures.
+_MOST_WEIGHT = constants.SURE_WEIGHT
 _NEAR_THE_BEST = 0.5  # a gamma that is worse by this share has 1 / e of the say
-_PRIOR_PAIRS = 3  # of the two spreads
+_PRIOR_PAIRS = 3  # of the spreads
 _Z = NormalDist().inv_cdf(0.95)
 
 
@@ -57,7 +59,7 @@ def _search_weight(seen: Sequence[Observation], pairs: int) -> float:
         error = np.mean([_ranking_error(own, weight) for own in seen])
         return pairs * float(error) + _OF_THE_SEARCH * (weight - _PRIOR.search_weight) ** 2
 
-    return float(min(_SEARCH_WEIGHTS, key=loss))
+    return float(min(np.linspace(0, _MOST_WEIGHT, 5), key=loss))
 
 
 def _spread(errors: np.ndarray, pairs: int, prior: float) -> float:
@@ -87,7 +89,8 @@ def fitted(by_pair: Sequence[Sequence[Observation]]) -> Corrections:
     # The weight of least squares in the relative error.
     miss, gap = best.true - plug_in, sure - plug_in
     pull = pairs * np.mean(miss * gap / best.true**2) + _OF_THE_WEIGHT * _PRIOR.sure_weight
-    weight = np.clip(pull / (pairs * np.mean((gap / best.true) ** 2) + _OF_THE_WEIGHT), 0, 1)
+    weight = pull / (pairs * np.mean((gap / best.true) ** 2) + _OF_THE_WEIGHT)
+    weight = np.clip(weight, 0, _MOST_WEIGHT)
     estimate = np.maximum(plug_in + weight * gap, 0.1 * plug_in)
     spread = _spread(np.log(estimate / best.true), pairs, math.log1p(_Z * _PRIOR.relative_se) / _Z)
     values = {
@@ -98,6 +101,7 @@ def fitted(by_pair: Sequence[Sequence[Observation]]) -> Corrections:
         "sure_weight": weight,
         "search_weight": _search_weight(seen, pairs),
         "usual_gap": _spread(gap / plug_in, pairs, _PRIOR.usual_gap),
+        "noise_gap": _spread(gap / best.variance, pairs, _PRIOR.noise_gap),
         "relative_se": math.expm1(_Z * spread) / _Z,  # the errors are about log-normal
     }
     return Corrections(**{name: float(value) for name, value in values.items()})

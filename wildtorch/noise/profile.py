@@ -31,9 +31,16 @@ from wildtorch.noise.weights import SHIPPED, OwnWeights, Weights
 from wildtorch.tables import calibration_text
 from wildtorch.tensors import mean, over_channels
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _KEY = "wildtorch_profile"
-_OF_THE_ESTIMATOR = ("lead", "sure_weight", "search_weight", "usual_gap", "relative_se")
+_OF_THE_ESTIMATOR = (
+    "lead",
+    "sure_weight",
+    "search_weight",
+    "usual_gap",
+    "relative_se",
+    "noise_gap",
+)
 
 
 class Corrections(NamedTuple):
@@ -47,6 +54,7 @@ class Corrections(NamedTuple):
     search_weight: float = 0.3  # the same, when the settings of one model are ranked
     usual_gap: float = 0.15  # between the two risks, as a share of the plug-in risk
     relative_se: float = 0.36  # of an estimated MSE
+    noise_gap: float = 0.0  # the usual gap as a share of the variance; version 1 has none
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,6 +67,7 @@ class ProfiledNoise(ImageNoise):
     search_weight: Tensor
     usual_gap: Tensor
     relative_se: Tensor
+    noise_gap: Tensor
 
 
 def _corrected(noise: ImageNoise, by: Corrections) -> ProfiledNoise:
@@ -140,8 +149,13 @@ class Profile:
         )
 
     def _text(self) -> str:
+        corrections = self.corrections and self.corrections._asdict()
+        if (
+            corrections and not corrections["noise_gap"]
+        ):  # so a profile of version 1 keeps its digest
+            del corrections["noise_gap"]
         fields = {
-            "corrections": self.corrections and self.corrections._asdict(),
+            "corrections": corrections,
             "channels": self.channels,
             "levels": self.levels,
             "scores": self.scores,
@@ -266,9 +280,9 @@ def load_profile(path: str | os.PathLike[str]) -> Profile:
     arrays, metadata = _read(Path(path))
     if _KEY not in metadata:
         raise ValueError(f"{path} is no profile; make one with wildtorch calibrate")
-    if (version := metadata.get("format_version")) != str(FORMAT_VERSION):
+    if (version := metadata.get("format_version")) not in map(str, range(1, FORMAT_VERSION + 1)):
         raise ValueError(
-            f"{path} has format version {version}, but this release reads version "
+            f"{path} has format version {version}, but this release reads up to version "
             f"{FORMAT_VERSION}; upgrade wildtorch"
         )
     if metadata.get("sha256") != _checksum(arrays, metadata[_KEY]):

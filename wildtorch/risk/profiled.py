@@ -54,14 +54,20 @@ class SureWithProfile(SureWithPilot):
         Where SURE lies below the plug-in risk by a gap ``g`` that is larger than the usual ``s``,
         the model beats the pilot. SURE then gets the weight ``1 - (s / g)^2``, as in James and
         Stein's shrinkage.
+
+        SURE errs by a share of the noise, however small the MSE is. So on a picture with more noise
+        for its MSE than the pairs had, ``s`` is larger, and SURE's weight falls with its square.
         """
         noise, profile = self.noise, self.plug_in_risk(measurement.fit)
         plain, sure = mean(profile), mean(self.unbiased_risk(measurement.fit, measurement.optimism))
         reach = self._reach(plain - mean(noise.pilot_error))
         plug_in = plain - noise.lead * reach
-        usual = constants.CLEARLY_AHEAD * noise.usual_gap * plug_in
-        ahead = 1 - (usual / (plug_in - sure).maximum(usual).clamp(min=tiny(sure))).square()
-        weight = self._unless_told(noise.sure_weight.maximum(ahead))
+        on_the_pairs = noise.usual_gap * plug_in
+        here = on_the_pairs.maximum(noise.noise_gap * mean(noise.variance)).clamp(min=tiny(sure))
+        usual = constants.CLEARLY_AHEAD * here
+        ahead = 1 - (usual / (plug_in - sure).maximum(usual)).square()
+        weight = noise.sure_weight * (on_the_pairs / here).square()
+        weight = self._unless_told(weight.maximum(ahead))
         mixed = plug_in.lerp(sure, weight)
         unfloored = mixed.lerp(mixed.clamp(plain - reach, plain + reach), noise.pilot_weight)
         mse = self.floored(unfloored, measurement)
