@@ -14,7 +14,6 @@ from safetensors.torch import load_file
 from skimage import data
 
 import wildtorch as wt
-from tests.helpers import noisy
 from weights.training import generated, scenes
 
 ROOT = Path(__file__).parents[1]
@@ -34,8 +33,13 @@ def script(monkeypatch):
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebook_runs(path):
     notebook = nbformat.read(path, as_version=4)
+    saved = [bool(cell.get("outputs")) for cell in notebook.cells]
     nbclient.execute(notebook, cwd=str(path.parent), timeout=300)
-    assert notebook.cells[-1].outputs
+    shown = [
+        any(own.get("name") != "stderr" for own in c.get("outputs", ())) for c in notebook.cells
+    ]
+    assert any(saved)
+    assert shown == saved
 
 
 @pytest.mark.parametrize(
@@ -133,10 +137,23 @@ def test_training_writes_weights_like_the_bundled_ones(script, tmp_path, name, f
 
 def test_the_readme_code_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    pixels = (noisy(64, colour=True)[0][0].clamp(0, 1) * 255).byte().permute(1, 2, 0)
-    Image.fromarray(pixels.numpy()).save("noisy.png")
     scope = {}
     for code in re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL):
         exec(code, scope)
-    assert isinstance(scope["s"], wt.Selection)
-    assert isinstance(scope["w"], wt.Sweep)
+    assert scope["chosen"].risk.bound > (scope["chosen"].denoised - scope["x"]).square().mean()
+
+
+def test_the_reference_lists_all_that_is_public():
+    listed = re.findall(
+        r"auto\w+:: (?:wildtorch\.)?(\w+)", (ROOT / "docs/reference.rst").read_text()
+    )
+    assert set(wt.__all__) <= {*listed, *wt.denoisers.__all__}
+
+
+def test_the_citation_has_this_version():
+    assert f"\nversion: {wt.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+
+
+def test_early_stopping_finds_nearly_the_best_checkpoint():
+    chosen, true_psnr = runpy.run_path(str(ROOT / "examples/early_stopping.py"))["experiment"]()
+    assert max(true_psnr.values()) - true_psnr[int(chosen.gamma)] < 0.3

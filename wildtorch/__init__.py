@@ -21,7 +21,7 @@ from wildtorch.selection.select import select
 from wildtorch.selection.sweep import sweep
 from wildtorch.wild.refit import Refit, refit
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Certificate",

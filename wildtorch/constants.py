@@ -63,8 +63,8 @@ CLEARLY_AHEAD = 1.5  # usual gaps by which SURE lies below the plug-in risk, bef
 ABOVE_THE_LIMIT = 1.25  # times the neighbours' limit, from which a noise estimate is overruled
 ALIKE_PAGES = 3  # times the noise energy, by which pages may differ; also the most ratio of noises
 KEPT_NOISE = (0.6, 1.3)  # the noise estimate of a transform's planes, over that of the pages
-AS_GOOD = 1.05  # times the least risk, within which a longer transform is preferred
-WORTH_JOINING = 0.9  # the MSE along the stack, over that page by page
+AS_GOOD = 0.05  # of the MSE: within this of the least risk, a longer transform is preferred
+WORTH_JOINING = 0.1  # of the MSE: the least gain over denoising page by page
 CORRELATED_SLICES = 0.25  # the least correlation of neighbouring slices that is taken as real
 
 # Chosen: when to warn.

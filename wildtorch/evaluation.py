@@ -105,7 +105,7 @@ class Evaluation:
 
         References
         ----------
-        ``docs/method.md`` gives the shared error, and ``docs/scoreboard.md`` the coverage.
+        ``docs/choosing.md`` gives the shared error, and ``docs/scoreboard.md`` the coverage.
 
         Examples
         --------

@@ -161,7 +161,7 @@ class Selection:
 
     References
     ----------
-    ``docs/method.md`` describes the search.
+    ``docs/choosing.md`` describes the search.
 
     Examples
     --------

@@ -4,7 +4,7 @@ All pages of a channel get one scale and one gamma, so that the result does not 
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from statistics import fmean
@@ -18,6 +18,7 @@ from wildtorch import constants
 from wildtorch.blackbox.call import Model, named
 from wildtorch.blackbox.traits import has_strength
 from wildtorch.io.units import Units
+from wildtorch.models.built_in import with_pilot_of
 from wildtorch.noise.neighbours import step_energies
 from wildtorch.pipeline.blocks import (
     Block,
@@ -37,7 +38,7 @@ from wildtorch.pipeline.denoiser import (
 from wildtorch.pipeline.parts import Page, Pages
 from wildtorch.preprocess.channels import Part
 from wildtorch.risk.choice import Prepared
-from wildtorch.risk.estimate import estimate_with
+from wildtorch.risk.estimate import estimate_model
 from wildtorch.risk.estimator import Pointwise
 from wildtorch.risk.probe import Measurement
 from wildtorch.selection.evaluate import seeded_for_all
@@ -76,19 +77,28 @@ class Plan:
 
 
 class _Figures(NamedTuple):
-    """Of a sample, in the square of the pages' scaled units."""
+    """Estimates for a sample, in the square of the file's units."""
 
     mse: float
     noise: float
+    # The MSE before its floor, plus the noise energy. An estimate of the MSE subtracts that energy,
+    # so its error cancels here. Faint detail that a plane shows is read as noise in a page.
+    total: float
+
+    def clearly_above(self, other: "_Figures", share: float) -> bool:
+        """Tell if the risk exceeds the `other`'s by more than a `share` of the MSE."""
+        return self.total - other.total > share * max(self.mse, other.mse)
 
 
-def _figures(estimator: Pointwise, measurement: Measurement, gain: float = 1.0) -> _Figures:
+def _figures(estimator: Pointwise, measurement: Measurement, unit: float) -> _Figures:
     """Count an output that is worse than its input as that input, which would take its place."""
-    noise = estimator.noise
-    mse = estimator.assess(measurement).mse.minimum(noise.mean_square)
-    return _Figures(
-        *((x.sum() / noise.share.sum()).item() / gain**2 for x in (mse, noise.mean_square))
-    )
+    noise, found = estimator.noise.mean_square, estimator.assess(measurement)
+    columns = found.mse.minimum(noise), noise, found.unfloored.minimum(noise) + noise
+    return _Figures(*((x.sum() / estimator.noise.share.sum()).item() * unit**2 for x in columns))
+
+
+def _summed(parts: Iterable[_Figures]) -> _Figures:
+    return _Figures(*map(sum, zip(*parts, strict=True)))
 
 
 def _window(counted: Tensor, turn: float, side: int | None) -> Window:
@@ -201,23 +211,25 @@ class _Series:
     def of_the_pilot(self, prepared: Prepared, gain: float = 1.0) -> _Figures:
         """Estimate the pilot's error, which takes no call of the model."""
         estimator = prepared.for_model(self.model, hide_extreme=True)[1]
-        return _figures(estimator, estimator.of_the_pilot(), gain)
+        return _figures(estimator, estimator.of_the_pilot(), self.units.scale / gain)
 
     def tuned(
         self, prepared: Prepared, gain: float = 1.0, given: SharedTuning | None = None
-    ) -> tuple[SharedTuning, float]:
+    ) -> tuple[SharedTuning, _Figures]:
         """Search for one gamma, unless it is `given`; also estimate the MSE at it."""
-        model, config = self.model, self.denoiser.config
-        if not has_strength(model):
-            mse = estimate_with(model, prepared).mse.mean().item() / gain**2
-            return SharedTuning(self.units), mse
-        tuning = replace(config.tuning(), pooled=True)
-        with tuner_for(model, prepared) as tuner:
-            estimator, (curve, *_) = tuner.tune(given.fixing(tuning) if given else tuning)
-            found = estimator.estimate(tuner.box, [curve.best] * len(prepared.y))
-        blend = None if found.blend is None else found.blend[0].item()
-        shared = SharedTuning(self.units, named(curve.best)["gamma"], blend, curve.notices())
-        return shared, _figures(found.estimator, found.measurement, gain).mse
+        model, shared = self.model, SharedTuning(self.units)
+        if has_strength(model):
+            tuning = replace(self.denoiser.config.tuning(), pooled=True)
+            with tuner_for(model, prepared) as tuner:
+                estimator, (curve, *_) = tuner.tune(given.fixing(tuning) if given else tuning)
+                found = estimator.estimate(tuner.box, [curve.best] * len(prepared.y))
+            blend = None if found.blend is None else found.blend[0].item()
+            shared = SharedTuning(self.units, named(curve.best)["gamma"], blend, curve.notices())
+        else:
+            model = with_pilot_of(prepared.options.profile, model)
+            pointwise = prepared.for_model(model, hide_extreme=False)[1]
+            found = estimate_model(model, prepared.y, pointwise, prepared.options)
+        return shared, _figures(found.estimator, found.measurement, self.units.scale / gain)
 
     def shared(self, sample: Callable[[int | None], Data], side: int) -> SharedTuning:
         """Tune the model on a `sample`, if it has a gamma."""
@@ -238,8 +250,8 @@ class _Trial:
     def _apart(self) -> Prepared:
         return self.series.prepared(joined([page for run in self.sample for page in run]))
 
-    def pilot_error(self, length: int, gain: float) -> float:
-        """Estimate the pilot's MSE along the stack; it is infinite where it cannot be trusted.
+    def of_the_pilot(self, length: int, gain: float) -> _Figures | None:
+        """Estimate the pilot's error along the stack; None where that cannot be trusted.
 
         The transform keeps the noise's energy. If the planes seem to have much more or less than
         the pages, their detail has been taken for noise, or their noise for detail.
@@ -250,15 +262,16 @@ class _Trial:
         noise = self._apart.for_model(series.model, hide_extreme=True)[1].noise
         level = (noise.mean_square.sum() / noise.share.sum()).item()
         least = low * min(level, fmean(map(_change, self.sample)))
-        return found.mse * series.units.scale**2 if least < found.noise < high * level else math.inf
+        return found if least < found.noise / series.units.scale**2 < high * level else None
 
-    def tuned(self, length: int, gain: float, apart: SharedTuning) -> tuple[SharedTuning, float]:
-        """Tune the model on the planes; also tell how far its MSE is from being worth that."""
-        shared, together = self.series.tuned(self._planes[length], gain)
-        worth = constants.WORTH_JOINING * self.series.tuned(self._apart, given=apart)[1]
-        if shared.blend is not None:  # the planes differ too much to share it
-            shared = replace(shared, blend="auto")
-        return shared, (together - worth) * self.series.units.scale**2
+    def along(self, length: int, gain: float) -> tuple[SharedTuning, _Figures]:
+        """Tune the model on the planes. They differ too much to share a blend."""
+        shared, found = self.series.tuned(self._planes[length], gain)
+        return shared if shared.blend is None else replace(shared, blend="auto"), found
+
+    def apart(self, given: SharedTuning) -> _Figures:
+        """Estimate the model's error on the same pixels, page by page."""
+        return self.series.tuned(self._apart, given=given)[1]
 
 
 def _along_the_stack(
@@ -276,17 +289,19 @@ def _along_the_stack(
         """Keep the mean within 0..1; but a model without a gamma knows only one noise level."""
         return length**-0.5 if has_strength(every[0].model) else 1.0
 
-    lengths = {len(runs(range(longest), length)[0]) for length in _LENGTHS}
-    errors = {n: sum(trial.pilot_error(n, gain(n)) for trial in trials) for n in lengths}
-    if (least := min(errors.values())) == math.inf:
+    pilots = {}
+    for length in {len(runs(range(longest), most)[0]) for most in _LENGTHS}:
+        if all(found := [trial.of_the_pilot(length, gain(length)) for trial in trials]):
+            pilots[length] = _summed(filter(None, found))
+    if not pilots:
         return None
-    length = max(n for n, error in errors.items() if error <= constants.AS_GOOD * least)
-    tunings, excess = {}, 0.0
-    for trial in trials:
-        part = trial.series.part
-        tunings[part], own = trial.tuned(length, gain(length), apart[part])
-        excess += own
-    return Blocks(length, tunings, gain(length)) if excess < 0 else None
+    best = min(pilots.values(), key=lambda own: own.total)
+    length = max(n for n, own in pilots.items() if not own.clearly_above(best, constants.AS_GOOD))
+    tuned = {trial.series.part: trial.along(length, gain(length)) for trial in trials}
+    alone = _summed(trial.apart(apart[trial.series.part]) for trial in trials)
+    if not alone.clearly_above(_summed(own for _, own in tuned.values()), constants.WORTH_JOINING):
+        return None
+    return Blocks(length, {part: shared for part, (shared, _) in tuned.items()}, gain(length))
 
 
 def _as_volumes(every: list[_Series], entries: int, *, pooled: bool) -> Blocks:

@@ -160,7 +160,7 @@ def refit(
         The fit that defines the residuals, like `y`; by default the model's own. Fits that are
         to be compared must share one pilot, or the one that does least looks best.
     signs
-        Signs of shape (K, *y.shape), in place of `draws` random ones.
+        Signs of shape ``(K, *y.shape)``, in place of `draws` random ones.
     generator, physics, chunk_size
         As in `estimate`.
 
