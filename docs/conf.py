@@ -1,5 +1,6 @@
 """The site's configuration. Its sources are the repository's pages, so links work in both."""
 
+import re
 import shutil
 from pathlib import Path
 
@@ -57,6 +58,7 @@ def _typeset(writer: HTML5Translator, node: nodes.Element) -> None:
     """Write a formula as MathML, which needs no script and fails the build if it is wrong."""
     block = isinstance(node, nodes.math_block)
     formula = tex2mathml(node.astext().strip(), block)
+    formula = re.sub("<mo(?=[^>]*>[‖⟨⟩⌈⌉|])", '<mo stretchy="false"', formula)  # as TeX sets them
     writer.body.append(f'<div class="formula">{formula}</div>' if block else formula)
     raise nodes.SkipNode
 

@@ -131,6 +131,8 @@ def test_detail_that_all_pages_share_is_picture(frames, per_page):
     assert error(out, x) < 1.02 * error(y, x)
     assert mean_of(rows, "sigma") == pytest.approx(50, rel=0.15)
     assert all("shared_detail" in row["warning_codes"] for row in rows)
+    for row, new, old in zip(rows, out, y.astype("f4"), strict=True):
+        assert ("unchanged" in row["warning_codes"]) == np.array_equal(new, old)
 
 
 def test_models_are_ranked_within_the_limit_too(run):

@@ -7,14 +7,14 @@ identity the mean MSE of the planes is that of the pages.
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from wildtorch.findings import Notice
+from wildtorch.findings import Finding, Notice
 from wildtorch.noise.neighbours import Neighbours
 from wildtorch.pipeline.denoiser import PartResult, ScaledPart, SingleFrame
 from wildtorch.pipeline.parts import known_pixels
@@ -214,15 +214,13 @@ class Volume:
     maps = outputs
 
 
-@dataclass
 class _Total:
     """Adds up the risks of a block's problems, as they come."""
 
-    risk: Risk | None = None
-    count: int = 0
-
-    def __post_init__(self) -> None:
-        self._weights: dict[Notice, float] = {}
+    def __init__(self) -> None:
+        self.risk: Risk | None = None
+        self.count = 0
+        self._weights: dict[Notice, float] = {}  # the bounds of the problems that have each
 
     def add(self, risk: Risk) -> None:
         for notice in set(risk.item_warnings[0]):
@@ -239,6 +237,8 @@ class _Total:
         assert total is not None
         means: dict[str, Any] = {n: getattr(total, n) / (self.count * gain**2) for n in _SQUARES}
         notices = sorted(n for n, weight in self._weights.items() if 2 * weight >= total.bound)
+        if means["mse"] < means["noise_var"]:  # some plane has changed, and with it every page
+            notices = [notice for notice in notices if notice.code != Finding.UNCHANGED.code]
         return replace(
             total,
             **means,
