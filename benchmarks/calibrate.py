@@ -111,24 +111,19 @@ def _estimates(terms: Record, sure_weight: float) -> tuple[Any, Any]:
     return np.maximum(plug_in + weight * (terms["sure"] - plug_in), 0.1 * plug_in), weight
 
 
-def _regret_and_error(record: Record, sure_weight: float) -> tuple[float, float]:
-    """Return the regret among the candidates, and their mean error, as logs."""
+def _loss(record: Record, sure_weight: float) -> float:
+    """Add the regret among gammas, that among all candidates, and a quarter of the mean error."""
     own = [c | {name: record[name] for name in _BY_CASE} for c in record["candidates"]]
-    truth = np.array([c["true"] for c in own])
-    guess = np.array([_estimates(c, sure_weight)[0] for c in own])
-    return np.log(truth[guess.argmin()] / truth.min()), np.abs(np.log(guess / truth)).mean()
+    truth = np.log([c["true"] for c in own])
+    guess = np.log([_estimates(c, sure_weight)[0] for c in own])
+    regrets = (truth[guess[:n].argmin()] - truth[:n].min() for n in (len(FACTORS), len(own)))
+    return float(sum(regrets) + np.abs(guess - truth).mean() / 4)
 
 
 def _fit_weight(records: list[Record]) -> float:
-    """Weigh SURE so as to lose least among models, and in the PSNR at a quarter the price."""
-
-    def loss(sure_weight: float) -> float:
-        return sum(
-            regret + error / 4
-            for regret, error in (_regret_and_error(r, sure_weight) for r in records)
-        )
-
-    return min((n / 20 for n in range(round(20 * _LEAST_WEIGHT), 21)), key=loss)
+    """Weigh SURE so as to lose least, in a search and in the estimate alike."""
+    weights = (n / 20 for n in range(round(20 * _LEAST_WEIGHT), 21))
+    return min(weights, key=lambda weight: sum(_loss(record, weight) for record in records))
 
 
 def _standard_errors(

@@ -8,11 +8,11 @@ Thresholds that only recognise something, such as a mosaic or an outlier, stand 
 # Fitted by ``benchmarks/calibrate.py``, to scikit-image's pictures under simulated noise and to the
 # tuning pairs of real noise.
 
-SURE_WEIGHT = 0.35  # against the plug-in risk, under correlated noise
+SURE_WEIGHT = 0.25  # against the plug-in risk, under correlated noise
 SE_FACTOR = (1.1, 2.0)  # on the standard errors that the noise network predicts for itself
-VARIANCE_SE = (0.03, 0.02)  # the relative standard error of the variance map
+VARIANCE_SE = (0.03, 0.1)  # the relative standard error of the variance map
 DISAGREEMENT_SE = 1  # for each unit of SURE's weighed gap from the plug-in risk
-ROUGH_SE = (0.2, 0.92)  # of the MSE: a larger standard error gets a warning
+ROUGH_SE = (0.2, 0.83)  # of the MSE: a larger standard error gets a warning
 
 # Fitted to the same pictures and pairs, by ``benchmarks/wild_bound.py --tuning``.
 

@@ -11,14 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from wildtorch import constants
 from wildtorch.calibration.trials import LEAST_MSE, Observation
 from wildtorch.noise.profile import Corrections
 
 _PRIOR = Corrections(noise_gap=0.02)
 _OF_THE_SEARCH, _OF_THE_WEIGHT = 0.1, 0.3  # the strengths of their priors
 # A few pairs can show that SURE fails, but hardly that it will hold on other pictures.
-_MOST_WEIGHT = constants.SURE_WEIGHT
+_MOST_WEIGHT = 0.35
 _NEAR_THE_BEST = 0.5  # a gamma that is worse by this share has 1 / e of the say
 _PRIOR_PAIRS = 3  # of the spreads
 _Z = NormalDist().inv_cdf(0.95)
