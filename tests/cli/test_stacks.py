@@ -360,3 +360,9 @@ def test_maps_overwrite_nothing(run):
     assert "already exists" in run("denoise a.png -o out.png --model tv --save-maps").err
     assert Path("out-noise.tif").read_text() == "mine"
     assert not Path("out.png").exists()
+
+
+def test_frames_of_a_few_counts_are_not_taken_for_other_scenes():
+    frames = normal(1).poisson(0.002, (60, 64, 64))
+    out, _ = denoised(frames, frames=True, model="tv")
+    assert error(out, 0.002) < 0.1 * error(frames.mean(0), 0.002)

@@ -39,6 +39,7 @@ _SIDES, _LEAST_CELLS = (1, 2, 4, 8, 16), 8
 _SIGNIFICANCE, _LEAST, _PLAIN = 4, 0.1, 0.6  # a correlation: in standard deviations, and its limits
 _RED = 6  # a scene's power grows by more than this over two octaves; that of noise does not
 _UNLIKE = 2.5  # times the power in one octave
+_SPARSE = 0.02  # of the pixels: a frame with fewer counts shows no scene that could be another
 _ROUNDED = 1e-3  # of the typical square of a step between neighbours
 
 
@@ -80,7 +81,9 @@ def _likeness(y: Tensor, twin: Tensor, valid: Tensor, *, clean: bool) -> Likenes
     red = red.any(0)
     apart = ~torch.stack(shared).any(0) & (powers[0].amax(0) > 0)
     copy = _is_copy(y, twin, valid, pictorial=True)
-    return Likeness(copy, apart & (red | unlike), apart & ~(red | unlike))
+    dense = mean((y > y.amin((2, 3), keepdim=True)).to(y.dtype)) > _SPARSE
+    other = (red | unlike) & dense
+    return Likeness(copy, apart & other, apart & ~other)
 
 
 @dataclass(frozen=True)
