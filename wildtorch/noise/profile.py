@@ -280,7 +280,8 @@ def load_profile(path: str | os.PathLike[str]) -> Profile:
     arrays, metadata = _read(Path(path))
     if _KEY not in metadata:
         raise ValueError(f"{path} is no profile; make one with wildtorch calibrate")
-    if (version := metadata.get("format_version")) not in map(str, range(1, FORMAT_VERSION + 1)):
+    version = metadata.get("format_version")
+    if version not in [str(known) for known in range(1, FORMAT_VERSION + 1)]:
         raise ValueError(
             f"{path} has format version {version}, but this release reads up to version "
             f"{FORMAT_VERSION}; upgrade wildtorch"
