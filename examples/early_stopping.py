@@ -60,8 +60,8 @@ def experiment(side: int = 96, steps: int = 440) -> tuple[wt.Selection, dict[int
     generator = torch.Generator().manual_seed(0)
     y = wt.simulate.gaussian(clean, 0.12, generator=generator)
     prior = DeepImagePrior(range(20, steps + 1, 20))
-    # Two runs drift apart by chance, so the probe's step must be long enough to stand out.
-    chosen = wt.select(prior, y, gammas=prior.checkpoints, draws=1, step=0.3, generator=generator)
+    # Runs drift apart by chance, so the probe takes a long step, and two draws to average.
+    chosen = wt.select(prior, y, gammas=prior.checkpoints, draws=2, step=0.3, generator=generator)
     errors = {k: (prior(y, k) - clean).square().mean().item() for k in prior.checkpoints}
     return chosen, {k: -10 * math.log10(error) for k, error in errors.items()}
 

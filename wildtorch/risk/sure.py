@@ -201,15 +201,14 @@ class SureWithPilot(Sure):
     def _spectrum(self) -> Tensor:
         return softened(self.noise.spectrum, self.noise.correlation)
 
-    @cached_property
     def _between_slices(self) -> Tensor | None:
         """Return the correlations along the depth of volumes that have enough of it to tell."""
         y = self.probe.y
         return slice_correlations(y - self.noise.pilot) if y.ndim == 5 and y.shape[2] > 2 else None
 
     def _shaped(self, signs: Tensor) -> Tensor:
-        if self._between_slices is not None:
-            signs = along_depth(signs, self._between_slices)
+        if (correlations := self._between_slices()) is not None:
+            signs = along_depth(signs, correlations)
         return coloured(signs, self._spectrum())
 
     def plug_in_risk(self, fit: Tensor) -> Tensor:
@@ -276,8 +275,8 @@ class SureWithPilot(Sure):
 
     def _findings_of_the_law(self, mse: Tensor) -> Findings:
         found = {Finding.HEAVY_TAILS: self.noise.outlying * self.noise.mean_square > 0.5 * mse}
-        if self._between_slices is not None:
-            found[Finding.CORRELATED_SLICES] = self._between_slices[:, 0] > 0
+        if (correlations := self._between_slices()) is not None:
+            found[Finding.CORRELATED_SLICES] = correlations[:, 0] > 0
         return found
 
     def loss(self, model: ModelInTraining) -> Tensor:
