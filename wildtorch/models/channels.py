@@ -51,9 +51,9 @@ def takes_volumes(model: Model, channels: int, device: torch.device) -> bool:
 
 def channels_of(net: nn.Module, wanted: int) -> int:
     """Try whether a network takes `wanted` channels, or else one or three."""
-    gamma = (0.1,) * has_strength(net)
+    gamma, size = (0.1,) * has_strength(net), _trial_size(has_volume_kernels(net))
     for count in dict.fromkeys((wanted, 1, 3)):
-        y = torch.zeros(1, count, *_trial_size(has_volume_kernels(net)))
+        y = torch.zeros(1, count, *size)
         try:
             with torch.no_grad():
                 if net(y, *gamma).shape == y.shape:

@@ -41,9 +41,8 @@ def step_energies(pages: Tensor, lag: int = 1) -> Tensor:
     return _steps(thinned(pages), lag).square().nanmean((1, 3, 4))
 
 
-def _correlation(pages: Tensor) -> Tensor:
-    """Return ``r``, (B,), within 0 to 1."""
-    near = step_energies(pages).nanmean(1)
+def _correlation(pages: Tensor, near: Tensor) -> Tensor:
+    """Return ``r``, (B,), within 0 to 1; `near` is ``D1``."""
     if pages.shape[2] < 3:
         return torch.full_like(near, _UNKNOWN_CORRELATION)
     return (step_energies(pages, 2).nanmean(1) / near - 1).clamp(0, 1)
@@ -74,7 +73,7 @@ class Neighbours:
         apart = [step for step in range(steps.shape[2]) if step not in beside] or beside
         near, far = energies[:, beside].nanmean(1), energies[:, apart].nanmean(1)
         # The steps beside a page hold half of its variance and half of the others'.
-        limit = _limit(near.fmax(2 * near - far), _correlation(pages))
+        limit = _limit(near.fmax(2 * near - far), _correlation(pages, energies.nanmean(1)))
         return cls(limit, _draws(steps, apart), steps.square().nanmean(2))
 
     @classmethod
@@ -83,8 +82,9 @@ class Neighbours:
 
         Correlated noise adds up in such a sum, to at most ``(1 + r) / (1 - r)`` times its variance.
         """
-        steps, correlation = _steps(pages), _correlation(pages)
-        level = step_energies(pages).nanmean(1) * (1 + correlation) / (1 - correlation)
+        steps, near = _steps(pages), step_energies(pages).nanmean(1)
+        correlation = _correlation(pages, near)
+        level = near * (1 + correlation) / (1 - correlation)
         samples = _draws(steps, range(steps.shape[2]))
         return cls(_limit(level, correlation), samples, steps.square().nanmean(2))
 
@@ -96,8 +96,8 @@ class Neighbours:
         # that turn at every second slice cancel the correlation that this gives them.
         further = steps.index_select(2, (places + 1) % steps.shape[2])
         samples = further * (1 - 2 * (places // 2 % 2)).view(-1, 1, 1)
-        limit = _limit(step_energies(pages).nanmean(1), _correlation(pages))
-        return cls(limit, samples, samples.square())
+        near = step_energies(pages).nanmean(1)
+        return cls(_limit(near, _correlation(pages, near)), samples, samples.square())
 
     def differences(self, y: Tensor) -> Differences:
         """Offer the draws as those of further frames are offered."""

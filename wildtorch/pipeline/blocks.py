@@ -134,15 +134,16 @@ class Planes:
         pages = (self.gain * self._y).masked_fill_(~self.counted, torch.nan)
         return Neighbours.of_mixture(pages.transpose(0, 1).unsqueeze(0))
 
-    def _twin(self, number: int, plane: Tensor) -> Aligned | None:
+    def _twin_offsets(self) -> Aligned | None:
+        """Return the twins less their pages, where all are valid; None if that is too little."""
         twins = self._pages.repeats
         if not isinstance(twins, Aligned):
             return None
         valid = (twins.valid & self._known).all(0, keepdim=True)
         if valid.sum() < _LEAST_VALID * self.counted.sum():
             return None
-        twin = plane + self._plane(number, (twins.frame - self._y).where(valid, 0.0))
-        return Aligned(twin, valid, self.gain**2 * twins.misalignment.mean(0, keepdim=True))
+        misalignment = self.gain**2 * twins.misalignment.mean(0, keepdim=True)
+        return Aligned((twins.frame - self._y).where(valid, 0.0), valid, misalignment)
 
     def problems(self) -> Iterator[Data]:
         """Yield the planes. A profile describes an instrument's pages, so it is not used."""
@@ -156,9 +157,11 @@ class Planes:
             neighbours=self._neighbours() if self._count > 1 else None,
             profile=None,
         )
+        offsets = self._twin_offsets()
         for number, shift in enumerate(self._shifts):
             plane = self._plane(number, self._y) + shift
-            yield Data(plane, replace(options, repeats=self._twin(number, plane)))
+            twin = offsets and replace(offsets, frame=plane + self._plane(number, offsets.frame))
+            yield Data(plane, replace(options, repeats=twin))
 
     def outputs(self, denoised: Tensor) -> Tensor:
         """Undo the transform."""

@@ -34,6 +34,8 @@ def blank_maps(page: np.ndarray, info: PageInfo) -> np.ndarray:
 
 def fill_maps(result: PartResult, info: PageInfo, new: np.ndarray, maps: np.ndarray) -> None:
     """Enter a part of the page `new`. The header's scaling, which a map keeps, is undone first."""
+    if result.scaled.pixels.found.empty:
+        return
     scaled, (slope, intercept) = result.scaled, info.calibration
     part, pixels, scale = scaled.part, scaled.pixels, abs(slope) * scaled.units.scale
     variance = box_mean(result.variance.expand_as(scaled.y), _NOISE_WINDOW, (2, 3))
@@ -44,7 +46,7 @@ def fill_maps(result: PartResult, info: PageInfo, new: np.ndarray, maps: np.ndar
     where = np.ones(error.shape[:2], bool) if pixels.counted is None else pixels.counted
     noisy, denoised = (x[where].astype(np.float64) for x in (pixels.values, values_of(part, new)))
     found = error[where], np.sqrt(variance_map[where]), slope * (noisy - denoised)
-    for whole, values in zip(maps, found if not pixels.found.empty else (), strict=False):
+    for whole, values in zip(maps, found, strict=True):
         for place, band in enumerate(part.bands):
             own = values[:, 0 if part.copies else place]
             whole[part.pixels][..., band][where] = (own - intercept) / slope

@@ -250,19 +250,24 @@ class _Trial:
     def _apart(self) -> Prepared:
         return self.series.prepared(joined([page for run in self.sample for page in run]))
 
+    @cached_property
+    def _usual_noise(self) -> tuple[float, float]:
+        """Return the least and the most that the planes may show, from the pages' own noise."""
+        noise = self._apart.for_model(self.series.model, hide_extreme=True)[1].noise
+        level = (noise.mean_square.sum() / noise.share.sum()).item()
+        low, high = constants.KEPT_NOISE
+        return low * min(level, fmean(map(_change, self.sample))), high * level
+
     def of_the_pilot(self, length: int, gain: float) -> _Figures | None:
         """Estimate the pilot's error along the stack; None where that cannot be trusted.
 
         The transform keeps the noise's energy. If the planes seem to have much more or less than
         the pages, their detail has been taken for noise, or their noise for detail.
         """
-        series, (low, high) = self.series, constants.KEPT_NOISE
+        series, (least, most) = self.series, self._usual_noise
         planes = series.prepared(_problems(self.sample, length, partial(Planes, gain=gain)))
         self._planes[length], found = planes, series.of_the_pilot(planes, gain)
-        noise = self._apart.for_model(series.model, hide_extreme=True)[1].noise
-        level = (noise.mean_square.sum() / noise.share.sum()).item()
-        least = low * min(level, fmean(map(_change, self.sample)))
-        return found if least < found.noise / series.units.scale**2 < high * level else None
+        return found if least < found.noise / series.units.scale**2 < most else None
 
     def along(self, length: int, gain: float) -> tuple[SharedTuning, _Figures]:
         """Tune the model on the planes. They differ too much to share a blend."""
