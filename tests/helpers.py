@@ -125,8 +125,9 @@ def ringing(x, sigma=0.05, generator=None):
     return x + sigma * (noise / noise.std() + 0.2 * torch.randn(x.shape, generator=generator))
 
 
-def stored_profile(folder):
-    """Unpack the profile of format version 1. Its weights repeat, so that the file is small."""
-    path = folder / "profile-1.safetensors"
-    path.write_bytes(lzma.decompress((Path(__file__).parent / "stored/profile-1.xz").read_bytes()))
+def stored_profile(folder, version=1):
+    """Unpack a profile of that format version. Its weights repeat, so that the file is small."""
+    packed = Path(__file__).parent / f"stored/profile-{version}.xz"
+    path = folder / f"{packed.stem}.safetensors"
+    path.write_bytes(lzma.decompress(packed.read_bytes()))
     return path

@@ -1,5 +1,6 @@
 import copy
 import pickle
+from dataclasses import replace
 
 import pytest
 import torch
@@ -137,6 +138,20 @@ def test_pictures_that_do_not_fit_get_a_warning(profile, new):
         wt.estimate(torch.tanh, torch.randn(2, 100), profile=profile)
     with pytest.raises(TypeError, match="load_profile"):
         wt.estimate(blur, y, profile="scope.safetensors")
+
+
+def test_far_from_the_pairs_level_sure_does_not_take_over(profile, new):
+    """The model returns the clean picture, so SURE lies far below the plug-in risk."""
+    y, x = (part[:1] for part in new)
+    elsewhere = replace(profile, levels=tuple(level / 10 for level in profile.levels))
+    near, far = (
+        wt.estimate(lambda u: x + 0 * u, y, profile=own, generator=seed())
+        for own in (profile, elsewhere)
+    )
+    assert "other_level" in codes(far)
+    assert far.mse > 1.2 * near.mse
+    assert far.standard_error >= near.standard_error
+    assert far.bound > near.bound
 
 
 def test_the_shipped_network_is_kept_if_adapting_does_harm(monkeypatch):

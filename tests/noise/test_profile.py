@@ -16,18 +16,26 @@ def path(tmp_path):
     return stored_profile(tmp_path)
 
 
-def test_a_profile_of_version_1_gives_what_it_gave(path):
+@pytest.mark.parametrize(
+    ("version", "expected"),
+    [(1, [0.14031, 9.0123e-05, 0.0023006]), (2, [0.14031, 0.0011153, 0.0080522])],
+)
+def test_a_stored_profile_gives_what_it_gave(tmp_path, version, expected):
     """Its guarantee rests on these figures. If they must change, a migration drops its scores."""
-    profile, y = wt.load_profile(path), ringing(scenes(1, start=50), generator=seed())
+    profile = wt.load_profile(stored_profile(tmp_path, version))
+    y = ringing(scenes(1, start=50), generator=seed())
     chosen = wt.select(wt.denoisers.tv, y, profile=profile, confidence=0.8, generator=seed())
     found = [x.item() for x in (chosen.gamma, chosen.risk.mse, chosen.risk.bound)]
-    assert found == pytest.approx([0.14031, 9.0123e-05, 0.0023006], rel=1e-3)
+    assert found == pytest.approx(expected, rel=1e-3)
     assert chosen.risk.guaranteed
     assert "guaranteed by 4 further scenes" in " ".join(str(profile).split())
 
 
-def test_a_profile_of_version_1_keeps_the_digest_that_resume_records_hold(path):
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_profile_keeps_the_digest_that_resume_records_hold(tmp_path, version):
+    path = stored_profile(tmp_path, version)
     with safe_open(path, "numpy") as file:
+        assert file.metadata()["format_version"] == str(version)
         assert wt.load_profile(path).digest == file.metadata()["sha256"]
 
 

@@ -103,8 +103,8 @@ def _judged(pairs: list[Pair]) -> list[Pair]:
     return pairs[:: -(-len(pairs) // _JUDGED)]
 
 
-def _size(case: Case) -> float:
-    return case.frames.valid.sum().item()
+def _middles(pair: Pair, profile: Profile | None) -> list[Case]:
+    return [part.case(profile).cropped(_JUDGED_SIDE) for part in pair.parts]
 
 
 @dataclass(frozen=True)
@@ -116,23 +116,21 @@ class _Run:
     seed: int
     advance: Callable[[int], object]  # the progress bar
 
-    def _outcome(self, case: Case, tuning: Tuning) -> Outcome:
+    def _outcome(self, case: Case, tuning: Tuning, seed: int) -> Outcome:
         self.advance(_STEPS_A_TRIAL)
-        return outcome(case, tuning, self.seed)
+        return outcome(case, tuning, seed)
 
     def outcomes(self, pair: Pair, profile: Profile | None) -> list[Outcome]:
-        return [
-            self._outcome(part.case(profile).cropped(_JUDGED_SIDE), Tuning()) for part in pair.parts
-        ]
+        """Judge the middle of each part of a pair."""
+        return [self._outcome(case, Tuning(), self.seed) for case in _middles(pair, profile)]
 
     def observations(
         self, pair: Pair, profile: Profile, before: list[Outcome]
     ) -> list[Observation]:
+        """Collect what the corrections are fitted to, starting from the gammas chosen `before`."""
         self.advance(_STEPS_A_TRIAL * len(pair.parts))
-        return [
-            observe(part.case(profile).cropped(_JUDGED_SIDE), own.gamma, self.seed)
-            for part, own in zip(pair.parts, before, strict=True)
-        ]
+        cases = zip(_middles(pair, profile), before, strict=True)
+        return [observe(case, own.gamma, self.seed) for case, own in cases]
 
     def cross_validated(
         self, halves: tuple[list[Pair], list[Pair]]
@@ -161,20 +159,22 @@ class _Run:
         for pair in before:  # so that no pair vouches for corrections that were fitted to it
             others = fitted([seen[other] for other in seen if other is not pair])
             after = self.outcomes(pair, replace(profiles[pair], corrections=others))
-            sizes = [_size(part.case(None).cropped(_JUDGED_SIDE)) for part in pair.parts]
-            found.append(HeldOut.of(before[pair], after, seen[pair], sizes))
+            found.append(HeldOut.of(before[pair], after, seen[pair]))
         weights, corrections = OwnWeights.mean_of(networks), fitted(list(seen.values()))
         return replace(self.blank, weights=weights, corrections=corrections), found
 
     def scores(self, pairs: Sequence[Pair], profile: Profile) -> dict[str, list[float]]:
-        """Score whole pictures under the finished profile, with and without the blend."""
+        """Score whole pictures under the finished profile, with and without the blend.
+
+        A guarantee is only given to pictures within the profile's noise levels, so every pair is
+        scored as such a picture would be. That also keeps its own level from shaping its score.
+        """
+        profile = replace(profile, levels=(0.0, sys.float_info.max))
         found: dict[str, list[float]] = {}
         for turn, pair in enumerate(pairs):
             cases = [part.case(profile) for part in pair.parts]
             for rule, tuning in _rules(cases[0].model).items():
-                self.advance(_STEPS_A_TRIAL * len(cases))
-                outcomes = [outcome(case, tuning, self.seed + turn) for case in cases]
-                whole = joined(outcomes, list(map(_size, cases)))
+                whole = joined([self._outcome(case, tuning, self.seed + turn) for case in cases])
                 score = whole.true / max(whole.scale, sys.float_info.min)
                 found.setdefault(procedure(rule, cases[0].options), []).append(score)
         return found

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from statistics import fmean
 from typing import NamedTuple
 
@@ -18,9 +17,8 @@ from wildtorch.selection.search import vertex
 from wildtorch.selection.select import Tuning, tuner_for
 from wildtorch.tensors import mean, squared_gap
 
-LEAST_MSE = (
-    1e-3  # of the noise energy: a twin cannot tell a smaller one, and may give a negative one
-)
+# Of the noise energy. A twin cannot tell a smaller MSE, and may give a negative one.
+LEAST_MSE = 1e-3
 _RUNG = math.sqrt(2)  # the ratio of neighbouring gammas
 _EACH_SIDE, _MOST_RUNGS = 2, 32
 
@@ -35,6 +33,7 @@ class Outcome(NamedTuple):
     noise: float  # the estimated noise energy
     pilot: float  # the true MSE of the pilot
     gamma: float | None
+    size: float  # the number of values that the truth is taken over
 
 
 def unit_of(case: Case) -> float:
@@ -52,13 +51,14 @@ def outcome(case: Case, tuning: Tuning, seed: int) -> Outcome:
     )
     said = (x.item() for x in (risk.mse, risk.bound, scale_of(risk), risk.noise_var))
     errors = [unit_of(case) * x for x in (true, *said, pilot)]
-    return Outcome._make([*errors, None if selection is None else selection.gamma.item()])
+    gamma = None if selection is None else selection.gamma.item()
+    return Outcome._make([*errors, gamma, case.frames.valid.sum().item()])
 
 
-def joined(outcomes: Sequence[Outcome], sizes: Sequence[float]) -> Outcome:
-    """Average the parts of one picture, which hold `sizes` values; the gamma is the first one's."""
-    *errors, gammas = zip(*outcomes, strict=True)
-    return Outcome._make([*(fmean(column, sizes) for column in errors), gammas[0]])
+def joined(outcomes: Sequence[Outcome]) -> Outcome:
+    """Average the parts of one picture by their sizes; the gamma is the first one's."""
+    *errors, gammas, sizes = zip(*outcomes, strict=True)
+    return Outcome._make([*(fmean(column, sizes) for column in errors), gammas[0], sum(sizes)])
 
 
 class Terms(NamedTuple):
@@ -115,19 +115,25 @@ def observe(case: Case, start: float | None, seed: int) -> Observation:
 
 
 def _ladder(terms: Callable[[float], Terms], start: float) -> dict[int, Terms]:
-    """Return the best rung with two on either side, as far as the model gives any result there."""
-    rungs = {0: terms(start)}
-    failed: set[int] = set()
+    """Walk downhill in the true MSE, over the gammas ``start * _RUNG**rung``.
+
+    Return the best rung with two on either side, but for those at which the model fails.
+    """
+    rungs, tried = {0: terms(start)}, {0}
     while True:
         best = min(rungs, key=lambda rung: rungs[rung].true)
-        near = sorted(range(best - _EACH_SIDE, best + _EACH_SIDE + 1), key=lambda r: abs(r - best))
-        wanted = [rung for rung in near if rung not in rungs and rung not in failed]
-        if not wanted or len(rungs) >= _MOST_RUNGS:
-            return {rung: rungs[rung] for rung in sorted(near) if rung in rungs}
-        with suppress(ValueError, RuntimeError, AssertionError):  # beyond the range that it takes
-            if all(map(math.isfinite, found := terms(start * _RUNG ** wanted[0]))):
-                rungs[wanted[0]] = found
-        failed |= {wanted[0]} - rungs.keys()
+        near = range(best - _EACH_SIDE, best + _EACH_SIDE + 1)
+        untried = [rung for rung in near if rung not in tried]
+        if not untried or len(rungs) >= _MOST_RUNGS:
+            return {rung: rungs[rung] for rung in near if rung in rungs}
+        rung = min(untried, key=lambda own: abs(own - best))
+        tried.add(rung)
+        try:
+            found = terms(start * _RUNG**rung)
+        except (ValueError, RuntimeError, AssertionError):  # the model refuses this gamma
+            continue
+        if all(map(math.isfinite, found)):
+            rungs[rung] = found
 
 
 def _between(rungs: dict[int, Terms]) -> float | None:

@@ -21,15 +21,11 @@ class HeldOut(NamedTuple):
 
     @classmethod
     def of(
-        cls,
-        before: Sequence[Outcome],
-        after: Sequence[Outcome],
-        seen: Sequence[Observation],
-        sizes: Sequence[float],
+        cls, before: Sequence[Outcome], after: Sequence[Outcome], seen: Sequence[Observation]
     ) -> "HeldOut":
-        """Join the parts of a picture, which hold `sizes` values."""
+        """Join the parts of a picture."""
         least = [min(a.true, b.true, c.least) for a, b, c in zip(before, after, seen, strict=True)]
-        return cls(joined(before, sizes), joined(after, sizes), fmean(least, sizes))
+        return cls(joined(before), joined(after), fmean(least, [part.size for part in before]))
 
     def _decibels(self, mse: float, other: float) -> float:
         floor = max(LEAST_MSE * self.after.noise, 1e-300)

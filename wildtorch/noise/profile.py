@@ -69,6 +69,11 @@ class ProfiledNoise(ImageNoise):
     relative_se: Tensor
     noise_gap: Tensor
 
+    @property
+    def is_unlike_the_pairs(self) -> Tensor:
+        """Mark the items, (B,), that `misfits` has found."""
+        return self.findings[Finding.OTHER_CHANNELS] | self.findings[Finding.OTHER_LEVEL]
+
 
 def _corrected(noise: ImageNoise, by: Corrections) -> ProfiledNoise:
     error = (by.error * noise.pilot_error).add_(over_channels(noise.variance), alpha=by.unseen)
@@ -150,10 +155,8 @@ class Profile:
 
     def _text(self) -> str:
         corrections = self.corrections and self.corrections._asdict()
-        if (
-            corrections and not corrections["noise_gap"]
-        ):  # so a profile of version 1 keeps its digest
-            del corrections["noise_gap"]
+        if corrections and not corrections["noise_gap"]:
+            del corrections["noise_gap"]  # so that a profile of version 1 keeps its digest
         fields = {
             "corrections": corrections,
             "channels": self.channels,

@@ -51,6 +51,23 @@ class SureWithProfile(SureWithPilot):
     def assess(self, measurement: Measurement) -> Assessment:
         """Estimate the MSE and its standard error.
 
+        The pairs do not tell how far the two risks err on a picture that is plainly unlike them.
+        There the estimate is made as without a profile, from the adapted network, and the larger
+        of the two standard errors counts.
+        """
+        like, plain = self._as_on_the_pairs(measurement), super().assess(measurement)
+        unlike = self.noise.is_unlike_the_pairs
+        wider = like.standard_error.maximum(plain.standard_error)
+        return Assessment(
+            plain.unfloored.where(unlike, like.unfloored),
+            plain.mse.where(unlike, like.mse),
+            wider.where(unlike, like.standard_error),
+            like.profile,
+        )
+
+    def _as_on_the_pairs(self, measurement: Measurement) -> Assessment:
+        """Assess a picture on which the risks err as they did on the pairs.
+
         Where SURE lies below the plug-in risk by a gap ``g`` that is larger than the usual ``s``,
         the model beats the pilot. SURE then gets the weight ``1 - (s / g)^2``, as in James and
         Stein's shrinkage.
