@@ -5,6 +5,9 @@
 A set of `real/` is calibrated on up to eight of its tuning pairs, and judged on those that are held
 out. Of a set of `instruments/`, every other scene is calibrated on; a single scene is cut in the
 middle. The truth is the pair's own, with no alignment, over all pixels. No option is set.
+
+The simulated instruments are calibrated by twins of every other picture of Set12, and judged by the
+clean pictures of the rest.
 """
 
 import re
@@ -18,16 +21,19 @@ import instruments
 import pairs
 import torch
 from common import (
+    centre,
     data_folder,
     decibels,
     denoiser,
     dncnn,
     markdown,
+    mse,
     options,
     publish,
     sample_picture,
 )
 from resume import run_all
+from torch import Tensor
 
 import wildtorch as wt
 from wildtorch.trials.cases import Pair, seeded
@@ -38,6 +44,7 @@ Record = dict[str, Any]
 _SCENES = {"calcium": r"^[a-z]+", "neutron": r"^tomo|_\w*?h2o", "oct": r".*", "render": r".*"}
 _ONE_SCENE = ("bayer", "stem", "phone", "mri")
 _MOST = 8
+_SIMULATED, _LEVEL = ("poisson", "scanner", "monte_carlo"), 25 / 255
 
 
 def _instrument(data: Path, name: str) -> tuple[list[Pair], list[Pair]]:
@@ -63,12 +70,22 @@ def _real(data: Path, name: str) -> tuple[list[Pair], list[Pair]]:
     return first[:_MOST], second
 
 
+def _simulated(pictures: list[Tensor], noise: str) -> tuple[list[Pair], list[Pair]]:
+    def shot(index: int, number: int) -> Pair:
+        return Pair.simulated(pictures[index], noise, _LEVEL, seeded(noise, index, number))
+
+    twins = [(shot(index, 0).y, shot(index, 1).y) for index in range(0, len(pictures), 2)]
+    taught = [Pair(y, twin, mse(y, twin) / 2) for y, twin in twins]
+    return taught, [shot(index, 0) for index in range(1, len(pictures), 2)]
+
+
 def split(data: Path | None, name: str) -> tuple[list[Pair], list[Pair]]:
     """Return the pairs to calibrate on, and those to judge."""
     if data is None:
-        clean = (sample_picture(picture, 48) for picture in ("camera", "coins", "moon"))
-        *taught, last = (Pair.simulated(x, "speckle", 0.1, seeded(name)) for x in clean)
-        return taught, [last]
+        return _simulated([sample_picture(own, 48) for own in ("camera", "coins", "brick")], name)
+    if name in _SIMULATED:
+        paths = sorted(data.glob("test/set12/*.png"))
+        return _simulated([centre(wt.read_image(path), 256) for path in paths], name)
     return (_real if name in pairs.SETS else _instrument)(data, name)
 
 
@@ -153,10 +170,12 @@ def main() -> None:
     parser.add_argument("--workers", type=int, default=1, help="processes, of one thread each")
     args = parser.parse_args()
     data = None if args.quick else data_folder(args)
-    names = ["simulated"] if data is None else [*instruments.INSTRUMENTS, *pairs.SETS]
+    names = ["speckle"] if data is None else [*instruments.INSTRUMENTS, *pairs.SETS, *_SIMULATED]
     folder = args.out / "profiles-cases"
     records = run_all(partial(measure, data=data, folder=folder), names, folder, args.workers)
-    rows = [*(_row(record["name"], [record]) for record in records), _row("**all**", records)]
+    rows = [_row(record["name"], [record]) for record in records]
+    real = [record for record in records if record["name"] not in _SIMULATED]
+    rows.insert(len(real), _row("**all real**", real))
     header = ["", "pairs: taught; judged", "adapted", "regret, mean", "PSNR error, median"]
     header += ["pairs covered", "bound / truth", "gain with the blend"]
     text = markdown(header, rows)

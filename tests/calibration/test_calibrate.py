@@ -189,6 +189,27 @@ def test_the_pilot_stops_before_it_overfits():
     assert decibels(error(taught), shipped) > 1
 
 
+def test_what_misdescribes_other_pairs_is_taken_half_way_back():
+    """These references have noise of their own, which teaches far too large an error V."""
+    x = scenes(2)
+    y = wt.simulate.gaussian(x, 0.1, generator=seed())
+    taught, held_out = (
+        [PairedPart(Frames(own, clean, clean, torch.ones_like(own)), False, None)]
+        for own, clean in (
+            (y[:1], wt.simulate.gaussian(x[:1], 0.1, generator=seed(1))),
+            (y[1:], x[1:]),
+        )
+    )
+    shipped = torch.tensor(wt.bundled.arrays_of("noise")["head.out_whole.bias"])
+
+    @torch.no_grad()
+    def moved(checked):
+        net = adapt.adapted(taught, checked, correlated=False, steps=8, seed=0, on_step=lambda: 0)
+        return (net.head.out_whole.bias - shipped).norm()
+
+    assert moved(held_out) / moved(taught) == pytest.approx(0.5, abs=0.05)
+
+
 def test_nothing_of_the_callers_changes_and_a_seed_repeats():
     x = scenes(2, 40)
     noisy = [ringing(x[:1]).double(), ringing(x[1:, :, :33].repeat(1, 3, 1, 1))]

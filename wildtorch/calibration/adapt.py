@@ -4,6 +4,9 @@ The pilot learns by its squared distance from the partner, which with twins is N
 et al., 2018). The rest learns the pilot's error, the noise's energy, its variance and its spectrum.
 A twin tells these only with much noise, so their losses are linear in their targets, and are least
 at the targets' means.
+
+A few pictures are soon learned by heart. So each part ends on the line between the shipped and the
+trained weights, at a place that other pairs choose (WiSE-FT; Wortsman et al., 2022).
 """
 
 import copy
@@ -31,7 +34,8 @@ _WARM_UP = 10  # steps
 _CHECKS = 8  # looks at the pairs that are held out; after the last two the pilot stays as it is
 _PATIENCE = 3  # looks without a gain
 _WORTH_IT = 0.04  # of the shipped pilot's error: a smaller gain does not carry over to new pictures
-_PART_WAY = (0.75, 0.5, 0.25)
+_PILOT_SHARES, _OTHER_SHARES = (0.75, 0.5, 0.25), (0.5, 0.75, 1.0)  # of the way to the new weights
+_AS_GOOD = 0.1  # of the describing loss: within this of the least, a shorter way is preferred
 _CHECKED, _CHECKED_SIDE = 8, 256  # pictures, and their pixels a side
 _CORRELATED = 0.05  # between the noise of neighbours, or of channels
 _FAR = 4  # standard deviations, at which the noise is clipped for its spectrum
@@ -184,17 +188,22 @@ def _loss(net: NoiseNet, batch: _Example) -> Tensor:
     return (denoising + _describing_loss(net.refined(y, first, hidden, context), batch)).mean()
 
 
+def _weights(module: nn.Module) -> dict[str, Tensor]:
+    return copy.deepcopy(module.state_dict())
+
+
+def _part_way(start: dict[str, Tensor], end: dict[str, Tensor], share: float) -> dict[str, Tensor]:
+    return {name: x.lerp(end[name], share) for name, x in start.items()}
+
+
 class _EarlyStop:
     """Keeps the pilot that was best on the pairs that are held out, if it is clearly better."""
 
     def __init__(self, net: NoiseNet, held_out: Sequence[_Example]) -> None:
-        self._pilot, self._examples = net.pilot, held_out[:: -(-len(held_out) // _CHECKED)]
-        self._shipped = self._best = self._copy()
+        self._pilot, self._examples = net.pilot, held_out
+        self._shipped = self._best = _weights(net.pilot)
         self._least, self._worse = self._distance(), 0
         self._enough = self._least - _WORTH_IT * fmean(own.error_share for own in self._examples)
-
-    def _copy(self) -> dict[str, Tensor]:
-        return copy.deepcopy(self._pilot.state_dict())
 
     def _distance(self) -> float:
         found = []
@@ -206,7 +215,7 @@ class _EarlyStop:
 
     def _is_best(self) -> bool:
         if (distance := self._distance()) < self._least:
-            self._least, self._best = distance, self._copy()
+            self._least, self._best = distance, _weights(self._pilot)
         return distance == self._least
 
     def check(self, *, last: bool) -> None:
@@ -218,13 +227,37 @@ class _EarlyStop:
             return
         self._worse = 0 if self._is_best() else self._worse + 1
         if last or self._worse > _PATIENCE:
-            reached = self._copy()
-            for share in _PART_WAY:
-                between = {name: x.lerp(reached[name], share) for name, x in self._shipped.items()}
-                self._pilot.load_state_dict(between)
+            reached = _weights(self._pilot)
+            for share in _PILOT_SHARES:
+                self._pilot.load_state_dict(_part_way(self._shipped, reached, share))
                 self._is_best()
             self._pilot.load_state_dict(self._best if self._least < self._enough else self._shipped)
             self._pilot.requires_grad_(False)
+
+
+def _describing_parts(net: NoiseNet) -> nn.Module:
+    return nn.ModuleList([net.head, net.blocks])
+
+
+def _draw_back(net: NoiseNet, shipped: dict[str, Tensor], held_out: Sequence[_Example]) -> None:
+    """Take the describing parts as far back towards the shipped weights as other pairs allow.
+
+    Left as trained, they give every picture about the error of those that they learned from. The
+    shipped weights know how the error depends on the scene.
+    """
+    parts = _describing_parts(net)
+    reached = _weights(parts)
+    examples = [own._replace(frames=_normalised(_in_blocks(own.frames))[0]) for own in held_out]
+
+    def loss(share: float) -> float:
+        parts.load_state_dict(_part_way(shipped, reached, share))
+        found = ((net(own.frames.y, _context(own.frames.y)), own) for own in examples)
+        return fmean(_describing_loss(*both).item() for both in found)
+
+    losses = {share: loss(share) for share in _OTHER_SHARES}
+    enough = min(losses.values()) + _AS_GOOD
+    share = min((own for own in losses if losses[own] <= enough), default=_OTHER_SHARES[0])
+    parts.load_state_dict(_part_way(shipped, reached, share))
 
 
 def _optimiser(net: NoiseNet, steps: int) -> torch.optim.lr_scheduler.LambdaLR:
@@ -253,18 +286,18 @@ def adapted(
     seed: int,
     on_step: Callable[[], object],
 ) -> NoiseNet:
-    """Train a copy of the shipped network on some pairs, and stop its pilot by others."""
+    """Train a copy of the shipped network on some pairs, and check it on others."""
     net = bundled.frozen(NoiseNet, bundled.arrays_of("noise"), taught[0].frames.y.device)
     examples, checked = (_examples(net, pairs, correlated) for pairs in (taught, held_out))
     if not examples or not checked:
         raise ValueError("the pairs show no noise to learn from")
-    stop, rng = _EarlyStop(net, checked), np.random.default_rng(seed)
+    checked, describing = checked[:: -(-len(checked) // _CHECKED)], _describing_parts(net)
+    stop, shipped, rng = _EarlyStop(net, checked), _weights(describing), np.random.default_rng(seed)
     schedule = _optimiser(net.requires_grad_(True), steps)
     for step in range(steps):
         with torch.enable_grad():
             _loss(net, _batch(examples, step, rng)).backward()
-        parts = (net.pilot.parameters(), [*net.head.parameters(), *net.blocks.parameters()])
-        norms = [nn.utils.clip_grad_norm_(part, 1.0) for part in parts]
+        norms = [nn.utils.clip_grad_norm_(own.parameters(), 1.0) for own in (net.pilot, describing)]
         if all(norm.isfinite() for norm in norms):
             schedule.optimizer.step()
         schedule.step()
@@ -272,4 +305,5 @@ def adapted(
         if (check := (step + 1) * _CHECKS // steps) > step * _CHECKS // steps:
             stop.check(last=check >= _CHECKS - 2)
         on_step()
-    return net.requires_grad_(False)
+    _draw_back(net.requires_grad_(False), shipped, checked)
+    return net

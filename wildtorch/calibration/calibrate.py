@@ -112,6 +112,7 @@ class _Run:
     """One calibration, step by step."""
 
     blank: Profile  # it knows the pairs' channels and levels, and nothing else yet
+    correlated: bool  # the pairs' noise
     steps: int
     seed: int
     advance: Callable[[int], object]  # the progress bar
@@ -137,14 +138,13 @@ class _Run:
     ) -> tuple[Profile, list[HeldOut]]:
         """Return the adapted profile, and each held-out pair without a profile and with one."""
         before = {pair: self.outcomes(pair, None) for half in halves for pair in _judged(half)}
-        correlated = is_correlated(_parts([*halves[0], *halves[1]]))
         profiles: dict[Pair, Profile] = {}  # that did not learn from each
         networks = []
         for turn, (taught, held_out) in enumerate((halves, halves[::-1])):
             network = adapted(
                 _parts(taught),
                 _parts(held_out),
-                correlated=correlated,
+                correlated=self.correlated,
                 steps=-(-self.steps // 2),
                 seed=self.seed + turn,
                 on_step=partial(self.advance, 1),
@@ -229,9 +229,11 @@ def profile_of(
         mininterval=0.2 if sys.stderr.isatty() else 5,
         bar_format="{l_bar}{bar}| {elapsed}<{remaining}",
     ) as bar:
-        run = _Run(_blank(pairs), steps, seed, bar.update)
+        correlated = is_correlated(_parts([*halves[0], *halves[1]]))
+        run = _Run(_blank(pairs), correlated, steps, seed, bar.update)
         adapted_profile, held_out = run.cross_validated(halves)
-        profile = _with_signatures(adapted_profile, pairs) if has_helped(held_out) else run.blank
+        helped = has_helped(held_out, correlated=correlated)
+        profile = _with_signatures(adapted_profile, pairs) if helped else run.blank
         if profile.signatures:
             profile = replace(profile, scores=run.scores(scored, profile))
 

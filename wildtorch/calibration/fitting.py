@@ -1,7 +1,7 @@
 """Fit a profile's few corrections to pairs that its network did not learn from.
 
-There may be only one or two, so each fit is drawn towards a prior by about as much as one or two
-pairs would move it.
+There may be only one or two, and each correction differs from scene to scene by about as much as it
+is worth. So each fit is drawn towards a prior, which counts as much as three pairs.
 """
 
 import math
@@ -11,16 +11,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from wildtorch import constants
 from wildtorch.calibration.trials import LEAST_MSE, Observation
 from wildtorch.noise.profile import Corrections
 
-_PRIOR = Corrections(noise_gap=0.02)
-_OF_THE_SEARCH, _OF_THE_WEIGHT = 0.1, 0.3  # the strengths of their priors
+_PRIOR = Corrections(relative_se=0.33, noise_gap=0.02)
+_PRIOR_PAIRS = 3
+_OF_THE_SEARCH = 0.1  # the strength of the prior on SURE's weight in a search
 # A few pairs can show that SURE fails, but hardly that it will hold on other pictures.
 _MOST_WEIGHT = 0.35
 _NEAR_THE_BEST = 0.5  # a gamma that is worse by this share has 1 / e of the say
-_PRIOR_PAIRS = 3  # of the spreads
-_Z = NormalDist().inv_cdf(0.95)
+# The values that are averaged are all relative ones.
+_REACH = 0.5  # from their median, at which they are winsorised
+_PRIOR_SCATTER = 0.2  # among them; it counts as much as one pair
+_MOST_PULL = 1.5  # standard errors of their mean
+_CONFIDENCE = 0.95  # at which a spread is matched to Student's quantile
+_Z = NormalDist().inv_cdf(_CONFIDENCE)
 
 
 class _Best(NamedTuple):
@@ -61,46 +67,59 @@ def _search_weight(seen: Sequence[Observation], pairs: int) -> float:
     return float(min(np.linspace(0, _MOST_WEIGHT, 5), key=loss))
 
 
+def _shrunk(values: np.ndarray, pairs: int, prior: float = 0.0) -> float:
+    """Draw their mean towards a prior, though not further than their own scatter allows.
+
+    The mean is winsorised, so that one bad pair cannot decide it.
+    """
+    middle = np.median(values)
+    values = np.clip(values, middle - _REACH, middle + _REACH)
+    standard_error = math.sqrt((values.var() + _PRIOR_SCATTER**2 / pairs) / pairs)
+    pull = (prior - values.mean()) * _PRIOR_PAIRS / (pairs + _PRIOR_PAIRS)
+    limit = _MOST_PULL * standard_error
+    return float(values.mean() + np.clip(pull, -limit, limit))
+
+
 def _spread(errors: np.ndarray, pairs: int, prior: float) -> float:
-    """Return their root mean square; one degree of freedom went into their centre."""
+    """Return the standard deviation to expect of a new picture's error.
+
+    That is their root mean square, less the degree of freedom that went into their centre. It is
+    itself uncertain, so it is widened until a normal quantile of it is Student's.
+    """
+    from scipy.special import stdtrit  # slow to import
+
+    freedom = pairs - 1 + _PRIOR_PAIRS
     total = pairs * np.mean(np.minimum(errors**2, 1)) + _PRIOR_PAIRS * prior**2
-    return math.sqrt(total / (pairs - 1 + _PRIOR_PAIRS))
+    return math.sqrt(total / freedom) * float(stdtrit(freedom, _CONFIDENCE)) / _Z
 
 
 def fitted(by_pair: Sequence[Sequence[Observation]]) -> Corrections:
-    """Fit them to each pair's parts. Medians keep a bad pair from moving the rest."""
+    """Fit them to each pair's parts, in the order in which they build on each other."""
     seen, pairs = [own for parts in by_pair for own in parts if own.noise > 0], len(by_pair)
     if not seen:
         return _PRIOR
-    best, trust = _Best.of(seen), pairs / (pairs + 1)
-    # A pilot errs more on new pairs than on its own, by a share of the noise; V may even be zero.
-    factor = min(1, np.median(best.pilot_error / best.said_error)) ** trust
-    unseen = max(0, np.median((best.pilot_error - best.said_error) / best.variance))
-    error, sure = factor * best.said_error + unseen * best.variance, best.misfit + 2 * best.optimism
-    energy = np.median((sure - best.true) / error)
+    best = _Best.of(seen)
+    factor = math.exp(_shrunk(np.log(best.pilot_error / best.said_error), pairs))
+    error = factor * best.said_error
+
+    sure = best.misfit + 2 * best.optimism
+    energy = _shrunk((sure - best.true) / error, pairs)
     sure = sure - energy * error
 
     reach = 2 * np.sqrt(best.distance * error)
     leads = (best.distance + error - best.true) / np.maximum(reach, 0.1 * error)
-    lead = np.clip(trust * np.median(leads), -0.5, 0.95)
+    lead = float(np.clip(_shrunk(leads, pairs, constants.USUAL_LEAD), -0.5, 0.95))
     plug_in = best.distance + error - lead * reach
 
-    # The weight of least squares in the relative error.
-    miss, gap = best.true - plug_in, sure - plug_in
-    pull = pairs * np.mean(miss * gap / best.true**2) + _OF_THE_WEIGHT * _PRIOR.sure_weight
-    weight = pull / (pairs * np.mean((gap / best.true) ** 2) + _OF_THE_WEIGHT)
-    weight = np.clip(weight, 0, _MOST_WEIGHT)
-    estimate = np.maximum(plug_in + weight * gap, 0.1 * plug_in)
+    gap = sure - plug_in
+    estimate = np.maximum(plug_in + _PRIOR.sure_weight * gap, 0.1 * plug_in)
     spread = _spread(np.log(estimate / best.true), pairs, math.log1p(_Z * _PRIOR.relative_se) / _Z)
-    values = {
-        "error": factor,
-        "unseen": unseen,
-        "energy": energy,
-        "lead": lead,
-        "sure_weight": weight,
-        "search_weight": _search_weight(seen, pairs),
-        "usual_gap": _spread(gap / plug_in, pairs, _PRIOR.usual_gap),
-        "noise_gap": _spread(gap / best.variance, pairs, _PRIOR.noise_gap),
-        "relative_se": math.expm1(_Z * spread) / _Z,  # the errors are about log-normal
-    }
-    return Corrections(**{name: float(value) for name, value in values.items()})
+    return _PRIOR._replace(
+        error=factor,
+        energy=energy,
+        lead=lead,
+        search_weight=_search_weight(seen, pairs),
+        usual_gap=_spread(gap / plug_in, pairs, _PRIOR.usual_gap),
+        noise_gap=_spread(gap / best.variance, pairs, _PRIOR.noise_gap),
+        relative_se=math.expm1(_Z * spread) / _Z,  # the errors are about log-normal
+    )

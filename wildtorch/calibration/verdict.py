@@ -10,6 +10,7 @@ from wildtorch.results import Row
 
 # What a dB of PSNR error, and a dB that the pilot gains, count beside a dB of regret.
 _OF_ERROR, _OF_THE_PILOT = 0.5, 0.5
+_CLEAR_GAIN = 0.25  # dB of that sum
 
 
 class HeldOut(NamedTuple):
@@ -65,12 +66,16 @@ def summary_of(found: Sequence[HeldOut]) -> Row:
     return {when: _over_pairs(own) for when, own in rows.items()} | {"held_out": each}
 
 
-def has_helped(found: Sequence[HeldOut]) -> bool:
-    """Weigh the regret, the PSNR error and the pilot's own gain, before and after."""
+def has_helped(found: Sequence[HeldOut], *, correlated: bool) -> bool:
+    """Weigh the regret, the PSNR error and the pilot's own gain, before and after.
+
+    Under independent noise the gain must be clear. The shipped network then serves every model by
+    SURE alone, with a more exact noise energy than a few pairs can teach.
+    """
 
     def loss(row: Row) -> float:
         others = _OF_ERROR * abs(row["psnr_error"]) - _OF_THE_PILOT * row["pilot_gain"]
         return float((row["regret"] or 0) + others)
 
     before, after = (fmean(map(loss, rows)) for rows in _rows(found).values())
-    return after < before
+    return after < before - (0 if correlated else _CLEAR_GAIN)

@@ -46,11 +46,11 @@ _OF_THE_ESTIMATOR = (
 class Corrections(NamedTuple):
     """What is fitted on pairs that the adapted network did not learn from."""
 
-    error: float = 1.0  # a factor of at most 1 on the pilot's error V
-    unseen: float = 0.0  # times the variance map, added to V: what overfitting hides of that error
+    error: float = 1.0  # a factor on the pilot's error V
+    unseen: float = 0.0  # times the variance map, added to V; only some stored profiles have it
     energy: float = 0.0  # times the corrected V, added to the noise energy
     lead: float = 0.0  # the correlation of the model's and the truth's distances from the pilot
-    sure_weight: float = 0.25  # against the plug-in risk
+    sure_weight: float = constants.SURE_WEIGHT  # against the plug-in risk
     search_weight: float = 0.3  # the same, when the settings of one model are ranked
     usual_gap: float = 0.15  # between the two risks, as a share of the plug-in risk
     relative_se: float = 0.36  # of an estimated MSE
