@@ -357,6 +357,8 @@ def calibrate(
     Wortsman et al., "Model soups: averaging weights of multiple fine-tuned models improves accuracy
     without increasing inference time", ICML 2022.
 
+    Wortsman et al., "Robust fine-tuning of zero-shot models", CVPR 2022.
+
     Examples
     --------
     >>> import wildtorch as wt
