@@ -24,7 +24,7 @@ nb_execution_mode = "off"  # the notebooks are saved with their outputs, and the
 default_role = "py:obj"
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
-napoleon_use_ivar = True
+napoleon_use_ivar = napoleon_preprocess_types = True
 napoleon_use_rtype = False
 toc_object_entries_show_parents = "hide"
 

@@ -181,9 +181,11 @@ def certify(
 
     Notes
     -----
-    With the refit radius ``r`` and the wild optimism ``W`` at each rho, ``B1 = r`` rises and
-    ``B2 = 2 W / r`` falls. Their crossing bounds r-hat, and ``W`` at twice that radius bounds the
-    optimism. The search takes 55 calls of the model per item, batched, and the estimate a few.
+    At each rho, let :math:`r` be the distance by which the refit moves, and :math:`W` its optimism.
+    Then :math:`B_1 = r` rises with rho, and :math:`B_2 = 2 W / r` falls. Where they cross, they
+    bound the estimation error r-hat: the distance between the fits to the noisy and to the clean
+    data. :math:`W` at twice that radius bounds the true optimism. The search takes 55 calls of the
+    model per item, batched, and the estimate a few.
 
     References
     ----------

@@ -76,7 +76,7 @@ def estimate(
     rho: Rho | None = None,
     profile: Profile | None = None,
 ) -> Risk:
-    """Estimate and bound the error of ``model(y)``, with no clean reference.
+    r"""Estimate and bound the error of ``model(y)``, with no clean reference.
 
     The estimator is Monte-Carlo SURE. For images its variance map and the noise's energy come from
     a network, which also gives a pilot. With a `twin`, the paired frames take SURE's place.
@@ -131,15 +131,21 @@ def estimate(
 
     Notes
     -----
-    ``mse = |y - f|^2 - |w|^2 + 2 mean(v e (model(y + h e) - f) / h)``, for random signs ``e`` and a
-    small step ``h``. The variance map ``v`` and the noise energy ``|w|^2`` are estimated from `y`.
-    Under correlated noise it leans towards the plug-in risk, the distance from the pilot plus the
-    pilot's own error. The bound adds standard errors; it is the wild bound only with `rho`.
+    For the model :math:`M`, its output :math:`f`, random signs :math:`e` and a step :math:`h`,
+
+    .. math:: \mathrm{SURE} = \lVert y - f \rVert^2 - \lVert w \rVert^2
+        + \frac{2}{h} \langle v e, M(y + h e) - f \rangle
+
+    where norms and inner products are means over the pixels. The variance map :math:`v` and the
+    energy of the noise :math:`w` are estimated from `y`. Under correlated noise the estimate leans
+    towards the plug-in risk, the distance from the pilot plus the pilot's own error. The bound adds
+    standard errors; it is the wild bound only with `rho`.
 
     References
     ----------
     Ramani, Blu and Unser, "Monte-Carlo SURE: a black-box optimization of regularization parameters
     for general denoising algorithms", IEEE Transactions on Image Processing 17(9), 2008.
+
     Wainwright, "Wild refitting for black box prediction", arXiv:2506.21460.
 
     Examples

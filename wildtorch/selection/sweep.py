@@ -79,11 +79,17 @@ def sweep(
     confidence: float = 0.95,
     profile: Profile | None = None,
 ) -> Sweep:
-    """Choose gamma by Wainwright's wild bound, for several scales and sign draws at once.
+    r"""Choose gamma by Wainwright's wild bound, for several scales and sign draws at once.
 
-    With ``f = model(y, gamma)`` and ``w = signs * (y - pilot)``, the bound is
-    ``|y - f|^2 - noise_var + 2 <w, model(f + rho w, gamma) - f>``. All gammas, scales and items
-    share the signs, and all refits are stacked into as few calls as memory and the model allow.
+    For the model :math:`M` at one gamma, its output :math:`f`, the pilot's residual :math:`r` and
+    random signs :math:`s`, the bound is
+
+    .. math:: B(\rho) = \lVert y - f \rVert^2 - \lVert w \rVert^2
+        + 2 \langle s r, M(f + \rho \, s r) - f \rangle
+
+    where norms and inner products are means over the pixels, and the energy of the noise :math:`w`
+    is estimated. All gammas, scales and items share the signs, and all refits are stacked into as
+    few calls as memory and the model allow.
 
     A model that is unstable on its refits can have any bound. So with the default pilot and a rho
     of 1 or more, a winner is rejected, with a warning, if the plug-in risk shows it to be twice

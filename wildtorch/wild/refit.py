@@ -142,9 +142,10 @@ def refit(
     physics: Any = None,
     chunk_size: int | None = None,
 ) -> Refit:
-    """Run the paper's three steps for several scales and sign draws at once.
+    """Run wild refitting for several noise scales and draws of signs at once.
 
-    With ``fit = model(y)``, each refit is ``model(fit + rho * signs * (y - pilot))``.
+    The steps are: denoise, ``fit = model(y)``; flip the signs of the residuals at random, which
+    gives the wild noise ``signs * (y - pilot)``; and denoise again, ``model(fit + rho * noise)``.
 
     Parameters
     ----------
