@@ -154,6 +154,17 @@ def test_far_from_the_pairs_level_sure_does_not_take_over(profile, new):
     assert far.bound > near.bound
 
 
+def test_nor_does_it_move_the_pilots_own_error_there(profile, new):
+    """A misread noise energy takes SURE far below zero."""
+    y, blind = new[0][:1], wt.load_model("blind")
+    misread = replace(profile, corrections=profile.corrections._replace(energy=100.0))
+    elsewhere = replace(misread, levels=tuple(level / 10 for level in profile.levels))
+    near, far = (
+        wt.estimate(blind, y, profile=own, generator=seed()) for own in (profile, elsewhere)
+    )
+    assert_close(far.mse, near.mse)
+
+
 def test_the_shipped_network_is_kept_if_adapting_does_harm(monkeypatch):
     def spoiled(*arguments, **options):
         net = adapt.adapted(*arguments, **options)

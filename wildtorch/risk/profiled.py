@@ -51,29 +51,15 @@ class SureWithProfile(SureWithPilot):
     def assess(self, measurement: Measurement) -> Assessment:
         """Estimate the MSE and its standard error.
 
-        The pairs do not tell how far the two risks err on a picture that is plainly unlike them.
-        There the estimate is made as without a profile, from the adapted network, and the larger
-        of the two standard errors counts.
-        """
-        like, plain = self._as_on_the_pairs(measurement), super().assess(measurement)
-        unlike = self.noise.is_unlike_the_pairs
-        wider = like.standard_error.maximum(plain.standard_error)
-        return Assessment(
-            plain.unfloored.where(unlike, like.unfloored),
-            plain.mse.where(unlike, like.mse),
-            wider.where(unlike, like.standard_error),
-            like.profile,
-        )
-
-    def _as_on_the_pairs(self, measurement: Measurement) -> Assessment:
-        """Assess a picture on which the risks err as they did on the pairs.
-
         Where SURE lies below the plug-in risk by a gap ``g`` that is larger than the usual ``s``,
         the model beats the pilot. SURE then gets the weight ``1 - (s / g)^2``, as in James and
         Stein's shrinkage.
 
         SURE errs by a share of the noise, however small the MSE is. So on a picture with more noise
         for its MSE than the pairs had, ``s`` is larger, and SURE's weight falls with its square.
+
+        The pairs do not tell how far the two risks err on a picture that is plainly unlike them.
+        There SURE never takes over, and the standard error is at least that without a profile.
         """
         noise, profile = self.noise, self.plug_in_risk(measurement.fit)
         plain, sure = mean(profile), mean(self.unbiased_risk(measurement.fit, measurement.optimism))
@@ -83,6 +69,7 @@ class SureWithProfile(SureWithPilot):
         here = on_the_pairs.maximum(noise.noise_gap * mean(noise.variance)).clamp(min=tiny(sure))
         usual = constants.CLEARLY_AHEAD * here
         ahead = 1 - (usual / (plug_in - sure).maximum(usual)).square()
+        ahead = ahead.masked_fill(noise.is_unlike_the_pairs, 0)
         weight = noise.sure_weight * (on_the_pairs / here).square()
         weight = self._unless_told(weight.maximum(ahead))
         mixed = plug_in.lerp(sure, weight)
@@ -92,7 +79,8 @@ class SureWithProfile(SureWithPilot):
         relative = noise.relative_se * mse.maximum(plug_in * ahead)
         own = self.standard_errors(measurement, mse)
         error = own.total.lerp(relative.hypot(weight * own.sampling), noise.pilot_weight)
-        return Assessment(unfloored, mse, error, profile)
+        wider = error.maximum(super().assess(measurement).standard_error)
+        return Assessment(unfloored, mse, wider.where(noise.is_unlike_the_pairs, error), profile)
 
     def pilots_flattery(self, distance: Tensor) -> Tensor:
         """Allow for the lead that the pairs showed, which a search leaves out."""
