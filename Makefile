@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test test-all lint docs wheel-check gpu
+.PHONY: demo test test-all lint docs notebooks wheel-check gpu
 
 demo: .venv/.installed
 	$(BIN)/wildtorch demo
@@ -22,6 +22,10 @@ lint: .venv/.installed-dev
 # Builds the site in build/site. A broken link, formula or docstring is an error.
 docs: .venv/.installed-dev
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env -c docs -d build/doctrees . build/site
+
+# Runs the notebooks, and saves their outputs.
+notebooks: .venv/.installed-dev
+	$(BIN)/python docs/run_notebooks.py notebooks/*.ipynb
 
 # Runs the tests and the speed benchmark on a GPU.
 gpu: .venv/.installed-dev
