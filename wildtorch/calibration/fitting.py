@@ -1,7 +1,7 @@
 """Fit a profile's few corrections to pairs that its network did not learn from.
 
 There may be only one or two, and each correction differs from scene to scene by about as much as it
-is worth. So each fit is drawn towards a prior, which counts as much as three pairs.
+is worth. So each fit is drawn towards a prior.
 """
 
 import math
