@@ -3,8 +3,9 @@
 _GAMMA = """
 Gamma is the strength of a denoiser: the number that it takes after the image,
 such as a noise level or the weight of a penalty. It is for values scaled to
-about 0..1. The noise, the MSE and the bound are in the file's own units.
+about 0..1.
 """
+_UNITS = "The noise, the MSE and the bound are in the file's own units.\n"
 _RANKING = """
 columns:
   PSNR, MSE, SSIM  estimated against the unseen clean picture; means over all
@@ -29,7 +30,7 @@ examples:
   wildtorch denoise scans/ -o denoised/ --model tv --json
   wildtorch denoise noisy.png -o clean.png --model pnp \\
       --param gamma=0.02:0.4 --param iterations=1..3
-{_GAMMA}
+{_GAMMA}{_UNITS}
 columns:
   gamma  the strength that was chosen
   noise  its estimated standard deviation
@@ -43,7 +44,7 @@ columns:
 examples:
   wildtorch evaluate scans/ --model pretrained --model tv --csv ranking.csv
   wildtorch evaluate noisy.png --model tv --model blind --twin twin.png
-{_GAMMA}{_RANKING}""",
+{_GAMMA}{_UNITS}{_RANKING}""",
     "score": f"""
 example:
   wildtorch score fiji.png care.png --noisy noisy.png --twin twin.png
