@@ -10,6 +10,9 @@ Pereyra, 2024), and shrunk, so that it holds detail where the operator is blind.
 The first factor is the plug-in risk, which sees what the solver does with the real data. The second
 is the ratio of the truth to the plug-in risk on the stand-ins. The pilot's error ``V`` is ``V*``,
 scaled for the faint detail that ``m`` has more or less of than ``m*``.
+
+Scoring on held-out measurements is another way to choose gamma. It serves only operators with a
+mask, loses more in ``benchmarks/inverse.py``, and gains nothing when it is mixed with this one.
 """
 
 from collections.abc import Callable, Sequence

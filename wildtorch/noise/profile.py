@@ -69,7 +69,19 @@ class Profile:
     Attributes
     ----------
     summary
-        The figures of that table as plain values; ``docs/calibration.md`` lists them.
+        The figures of that table as plain values, which ``wildtorch calibrate --json`` prints:
+
+        - ``pairs`` and ``scenes``, their numbers; ``partner``, ``"twin"`` or ``"reference"``; and
+          ``adapted``, which is False if the shipped network was kept.
+        - Of the guarantee, ``confidence``, ``guaranteed``, ``set_aside`` and ``pairs_needed``;
+          ``assured_coverage``, what this profile covers with 90% probability; ``scenes_to_assure``,
+          the scenes in all that would make that the confidence; and ``withheld``, why enough scenes
+          have given no guarantee, or None.
+        - ``before`` and ``after``, the table's lines, with ``regret``, ``psnr_error``, ``covers``,
+          ``bound_ratio`` and ``pilot_gain``. ``held_out`` has the same for each pair, with the PSNR
+          error's sign. ``held_out_by`` is ``"scene"``, or ``"picture"`` if there is only one scene.
+        - For a solver, ``image`` takes the place of those. It has the measured ``psnr_error``,
+          ``covers`` and ``bound_ratio``, and the conformal bound's ``guaranteed_ratio``.
     weights, corrections, channels, levels, signatures, scores, ranges, misses
         The network; the factors that were fitted for it; the pairs' numbers of channels, and their
         least and greatest noise level; what identifies the model; the conformal scores; the

@@ -76,8 +76,9 @@ def surrogates(signs: Tensor, residual: Tensor, spectrum: Tensor) -> Tensor:
     """Do as `coloured`, but keep the fine structure of a `residual`'s own spectrum, (B, ...).
 
     Knots miss narrow bands, slanted ones and the covariance between colours. The residual has them
-    all, so it gets random phases from the `signs`, the same for all its channels (Theiler et al.,
-    1992), and is then filtered from its own smooth spectrum to the noise's.
+    all, so it gets random phases from the `signs`, the same for all its channels, and is then
+    filtered from its own smooth spectrum to the noise's. See Theiler et al., "Testing for
+    nonlinearity in time series: the method of surrogate data", Physica D 58, 1992.
     """
     size, colour = residual.shape[-2:], residual.ndim == 4 and residual.shape[1] == 3
     planes = residual.reshape(len(residual), -1, *size)
