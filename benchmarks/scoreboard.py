@@ -23,7 +23,9 @@ def main() -> None:
     parser.add_argument(
         "--full", action="store_true", help="cross levels with denoisers; do not crop real pairs"
     )
-    parser.add_argument("--no-rivals", action="store_true", help="measure wildtorch alone")
+    parser.add_argument(
+        "--no-rivals", action="store_true", help="measure wildtorch alone, with other signs"
+    )
     parser.add_argument("--workers", type=int, default=1, help="processes, of one thread each")
     args = parser.parse_args()
     data = None if args.quick or args.tuning else data_folder(args)
