@@ -249,6 +249,10 @@ def report_figure(
         if single is not None and single.selection is not None:
             _draw_single(ax, single.selection, scale**2)
         draw_curve(ax, selection, 0, scale**2)
+        # The bound's line takes the middle of the valley, so the legend needs room above it.
+        axis = ax.yaxis.get_transform()
+        low, high = axis.transform(ax.get_ylim())
+        ax.set_ylim(top=axis.inverted().transform([high + 0.4 * (high - low)])[0])
         ax.set(
             xlabel=f"{ax.get_xlabel()}, for values scaled to 0..1",
             ylabel=f"MSE, in {units} squared",
