@@ -97,4 +97,5 @@ def test_the_readme_prints_what_it_shows(capsys):
     found = (re.findall(r"\d\.\d+", text)[:4] for text in (capsys.readouterr().out, shown))
     np.testing.assert_allclose(*np.array(list(found), float), atol=1.01e-4)
     assert names["risk"].bound > names["true"]
+    assert names["metric"].compute()["psnr"].item() == pytest.approx(25, abs=0.5)
     assert names["found"].ranking == ["network", "tv"]
