@@ -155,7 +155,7 @@ def demo(path: Path, config: Config) -> dict[str, tuple[float, float]]:
     clean, generator = portrait().to(config.device), torch.Generator().manual_seed(config.seed)
     y = simulate.poisson_gaussian(clean, DEMO_LEVEL / 255, generator=generator)
     net = pretrained(channels=3).to(config.device)
-    same_signs = torch.Generator().set_state(generator.get_state())
+    same_signs = generator.clone_state()
     chosen = select(net, y, generator=generator)
 
     gamma, risk = chosen.gamma.item(), chosen.risk
